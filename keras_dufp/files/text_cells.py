@@ -18,8 +18,9 @@ _ENCODING_BY_MARK = {
 }
 _LOOKALIKES = {0x2212: "-", 0x2013: "-", 0xFEFF: None, 0x200B: None, 0x1A: None}
 _DELIMITERS = (";", "\t", "|", ",", " ")
-_SNIFFED_LINES = 40
-_COMMENT = re.compile(r"""\s*"?(#(?![A-Z/]+[!?0A]|\s*[,;\t])|%|sep=.)""")
+_SNIFFED_LINES, _SNIFFED_CHARACTERS = 40, 2000
+# "#VALUE!" is a spreadsheet's broken cell, and "#," the title of an index column.
+_COMMENT = re.compile(r"""\s*"?(#(?![A-Z/]+[!?0A]|\s*[,;\t])|%|```|sep=.)""")
 
 _UNSIGNED = r"(?:(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?|inf(?:inity)?|nan)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE)
@@ -63,7 +64,7 @@ def split_rows(text: str) -> tuple[list[Row], str]:
         for number, line in enumerate(re.split(r"\r\n|\r|\n", text), start=1)
         if line.strip(' \t,;|"') and not _COMMENT.match(line)
     ]
-    sample = [line for _, line in lines[-_SNIFFED_LINES:]]
+    sample = [line[:_SNIFFED_CHARACTERS] for _, line in lines[-_SNIFFED_LINES:]]
     delimiter = max(_DELIMITERS, key=lambda candidate: _digits_in_numbers(sample, candidate))
     rows = [Row(number, _split(line, delimiter)) for number, line in lines]
     if delimiter == " ":

@@ -15,7 +15,7 @@ _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1b-\x1f]")
 _OCTAVE_VARIABLE = re.compile(r"^# name: .*\r?\n# type: ", re.MULTILINE)
 _IMAGINARY_TITLE = re.compile(r"(?<![a-z])im(ag(inary)?)?(?![a-z])", re.IGNORECASE)
 _INDEX_TITLE = re.compile(r"|#|id|index|no\.?|row|user|antenna|unnamed: 0", re.IGNORECASE)
-_STARTS_LIKE_NUMBER = re.compile(r"\(?[+-]?[.,]?\d\S*$")
+_BROKEN_ENTRY = re.compile(r"\(?[+-]?[.,]?\d\S*|#\S+|n/?a|null|none|-+|\?", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
 
 
@@ -64,36 +64,57 @@ def _read_text(path: Path, max_bytes: int) -> str:
 
 
 def _split_off_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    width = sum(map(bool, rows[-1].cells)) if rows else 0
     for position, row in enumerate(rows):
-        filled = [cell for cell in row.cells if cell]
-        # A data row with a typing error must raise, not pass for a title.
-        numbers = [
-            cell
-            for cell in filled
-            if parse_number(cell) is not None or _STARTS_LIKE_NUMBER.match(cell)
-        ]
-        is_full_width = len(filled) == sum(map(bool, rows[-1].cells))
-        if any(is_complex(cell) and len(cell) > 1 for cell in numbers) or (
-            numbers and (numbers == filled or (is_full_width and 2 * len(numbers) >= len(filled)))
-        ):
+        if _holds_entries([cell for cell in row.cells if cell], width):
             return rows[:position], rows[position:]
     raise ContentError("it holds no matrix of numbers; write one row a line, as in 1.5-2i,3+4i")
 
 
+def _holds_entries(cells: list[str], width: int) -> bool:
+    numbers = [cell for cell in cells if parse_number(cell) is not None]
+    if any(is_complex(cell) and len(cell) > 1 for cell in numbers):
+        return True
+    if numbers and numbers == cells:
+        return True
+    # A row of entries with a typing error must raise, not pass for a title.
+    return len(cells) == width > 0 and 2 * sum(map(_is_meant_as_entry, cells)) >= width
+
+
+def _is_meant_as_entry(cell: str) -> bool:
+    return parse_number(cell) is not None or bool(_BROKEN_ENTRY.fullmatch(cell))
+
+
 def _trim_to_table(titles: list[Row], rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Drops the empty columns beside the table, and refuses rows that are too short."""
+    """Drops empty columns and titled remarks beside the table, and refuses short rows."""
     filled = {column for row in rows for column, cell in enumerate(row.cells) if cell}
     first, end = min(filled), max(filled) + 1
+    header = titles[-1].cells if titles else []
+    while end - first > 1 and _holds_remarks(end - 1, header, rows):
+        end -= 1
     for row in rows:
         if len(row.cells) < end:
             raise ContentError(
                 f"line {row.line_number} has {len(row.cells)} of {end} columns; "
                 "give every row the same length, and remove notes below the matrix"
             )
+    if len(header) > end and _are_siblings(header[end - 1], header[end]):
+        raise ContentError(f"the column {header[end]!r} has no numbers; fill it in or remove it")
     return (
         [Row(row.line_number, row.cells[first:end]) for row in titles],
         [Row(row.line_number, row.cells[first:end]) for row in rows],
     )
+
+
+def _holds_remarks(column: int, header: list[str], rows: list[Row]) -> bool:
+    cells = (cell for row in rows for cell in row.cells[column : column + 1])
+    return column < len(header) and not any(map(_is_meant_as_entry, cells))
+
+
+def _are_siblings(title: str, next_title: str) -> bool:
+    """Tells whether two titles differ only in a final number or letter, as "user 2", "user 3"."""
+    stems = {re.sub(r"(\d+|\w)$", "", text) for text in (title, next_title)}
+    return bool(title and next_title) and len(stems) == 1
 
 
 def _without_labels(titles: list[Row], rows: list[Row]) -> list[Row]:

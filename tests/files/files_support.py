@@ -1,0 +1,94 @@
+"""Sample channels, and writers for the formats that SciPy and NumPy cannot produce."""
+
+import tracemalloc
+from contextlib import contextmanager
+
+import h5py
+import numpy as np
+import pytest
+
+from keras_dufp.files import load_channels
+
+
+def random_channels(*shape, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def as_matlab(channels):
+    """Turns `[..., L, K]` of y = H^H V x into `[K, L, ...]` of y = H V x."""
+    return np.moveaxis(channels.conj(), (-1, -2), (0, 1))
+
+
+def cell(items, shape=None):
+    cells = np.empty(len(items), object)
+    for position, item in enumerate(items):
+        cells[position] = item
+    return cells.reshape(shape or (1, -1), order="F")
+
+
+def struct_array(**fields):
+    length = len(next(iter(fields.values())))
+    structs = np.empty((1, length), [(name, object) for name in fields])
+    for name, items in fields.items():
+        structs[name] = cell(items)
+    return structs
+
+
+def save_mat73(path, variables):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file.create_group("#refs#")
+        for name, value in variables.items():
+            _write_mat73(file, name, value)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def _write_mat73(group, name, value):
+    if isinstance(value, dict):
+        node, matlab_class = group.create_group(name), "struct"
+        for field, item in value.items():
+            _write_mat73(node, field, item)
+    elif isinstance(value, str):
+        codes = np.array([[ord(char)] for char in value], "u2")
+        node, matlab_class = group.create_dataset(name, data=codes), "char"
+    elif (value := np.atleast_2d(value)).dtype.names:
+        node, matlab_class = group.create_group(name), "struct"
+        for field in value.dtype.names:
+            _write_references(node, field, value[field])
+    elif value.dtype == object:
+        node, matlab_class = _write_references(group, name, value), "cell"
+    else:
+        if np.iscomplexobj(value):
+            value = np.rec.fromarrays([value.real, value.imag], names="real,imag")
+        node, matlab_class = group.create_dataset(name, data=value.T, compression="gzip"), "double"
+    node.attrs["MATLAB_class"] = np.bytes_(matlab_class)
+    return node
+
+
+def _write_references(group, name, cells):
+    store = group.file["#refs#"]
+    references = np.empty(cells.shape, h5py.ref_dtype)
+    for index in np.ndindex(cells.shape):
+        references[index] = _write_mat73(store, str(len(store)), cells[index]).ref
+    return group.create_dataset(name, data=references.T, dtype=h5py.ref_dtype)
+
+
+def refusal(path, layout="paper", key=None, **options):
+    """Returns the message with which a file is refused, which must be one line that names it."""
+    with pytest.raises((ValueError, OSError)) as caught:
+        load_channels(path, layout, key, **options)
+    message = str(caught.value)
+    assert message.startswith(f"{path}: ")
+    assert "\n" not in message
+    return message.removeprefix(f"{path}: ")
+
+
+@contextmanager
+def allocating_under(num_bytes):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < num_bytes
+    finally:
+        tracemalloc.stop()

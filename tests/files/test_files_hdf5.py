@@ -1,0 +1,96 @@
+import h5py
+import numpy as np
+import pytest
+from files_support import allocating_under, as_matlab, random_channels, refusal
+from numpy.testing import assert_array_equal
+
+from keras_dufp.files import load_channels, read_channel_file
+
+H = random_channels(5, 4, 3)
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "h.h5"
+
+
+@pytest.mark.parametrize("key", [None, "run1/csi", "/run1/csi", "RUN1.csi", "csi", "run1"])
+def test_dataset_in_a_group(path, key):
+    with h5py.File(path, "w") as file:
+        file["run1/csi"] = H.astype(">c16")
+        file["run1/note"] = "indoor"
+        file["run1/unset"] = h5py.Empty("f4")
+        file["snr"] = np.arange(5)
+    found = read_channel_file(path, "paper", key)
+    assert found.key == "run1/csi"
+    assert_array_equal(found.channels, H)
+
+
+@pytest.mark.parametrize("names", ["r,i", "real,imag", "Re,Im", "I,Q"])
+@pytest.mark.parametrize(("stored", "loaded"), [(">f2", "c8"), ("i2", "c16")])
+def test_compound_parts(path, names, stored, loaded):
+    channels = np.round(10 * H)
+    parts = [channels.real.astype(stored), channels.imag.astype(stored)]
+    with h5py.File(path, "w") as file:
+        file["H"] = np.rec.fromarrays(parts, names=names)
+    result = load_channels(path, "paper")
+    assert result.dtype == np.dtype(loaded)
+    assert_array_equal(result, channels)
+
+
+def test_parts_in_a_group(path):
+    with h5py.File(path, "w") as file:
+        file["H/real"], file["H/imag"] = H.real, H.imag
+    assert_array_equal(load_channels(path, "paper", "H"), H)
+
+
+def test_links_and_cycles_add_no_candidates(path):
+    with h5py.File(path, "w") as file:
+        file["a/H"] = H
+        file["a/loop"] = file["a"]
+        file["again"] = file["a/H"]
+        file["latest"] = h5py.SoftLink("/a/H")
+    assert_array_equal(load_channels(path, "paper"), H)
+    assert_array_equal(load_channels(path, "paper", "again"), H)
+    assert "link to '/a/H'" in refusal(path, key="latest")
+
+
+@pytest.mark.parametrize("kind", ["link", "storage", "virtual"])
+def test_other_files_are_not_followed(path, tmp_path, kind):
+    other, raw = str(tmp_path / "other.h5"), str(tmp_path / "other.bin")
+    with h5py.File(other, "w") as file:
+        file["H"] = H
+    H.tofile(raw)
+    with h5py.File(path, "w") as file:
+        if kind == "link":
+            file["H"] = h5py.ExternalLink(other, "H")
+        elif kind == "storage":
+            file.create_dataset("H", H.shape, H.dtype, external=[(raw, 0, H.nbytes)])
+        else:
+            virtual = h5py.VirtualLayout(H.shape, H.dtype)
+            virtual[:] = h5py.VirtualSource(other, "H", H.shape)
+            file.create_virtual_dataset("H", virtual)
+    for key in (None, "H"):
+        assert "another file" in refusal(path, key=key)
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"shape": (10**10, 8, 8), "compression": "gzip"}, "over the limit"),
+        ({"shape": (1, 8, 8), "maxshape": (None, 8, 8), "chunks": (3 * 10**6, 8, 8)}, "the limit"),
+        ({"shape": (5, 8, 8)}, "never filled"),
+    ],
+)
+def test_declared_but_absent_data_is_refused(path, options, cause):
+    with h5py.File(path, "w") as file:
+        file.create_dataset("H", dtype="c16", **options)
+    with allocating_under(10**6):
+        assert cause in refusal(path)
+
+
+def test_matlab_layout_on_plain_hdf5_warns_of_the_axis_order(path):
+    with h5py.File(path, "w") as file:
+        file["H"] = as_matlab(H)
+    with pytest.warns(UserWarning, match="h5write"):
+        assert_array_equal(load_channels(path, "matlab"), H)
