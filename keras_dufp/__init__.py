@@ -1,0 +1,49 @@
+"""Differentiable optimisation layers for robust downlink beamforming.
+
+The names in `__all__`, here and in `baselines` and `channels`, are the public interface.
+"""
+
+from keras_dufp import baselines, channels
+from keras_dufp.channels.error_models import ChannelAgeing, CovarianceError, MeasuredResiduals
+from keras_dufp.evaluation import robust_wsr, wsr
+from keras_dufp.files import Layout, load_channels, save_beamformers
+from keras_dufp.inference import beamform
+from keras_dufp.layers.adaptive_update import AdaptiveUpdate
+from keras_dufp.layers.fp_aux_update import FPAuxUpdate
+from keras_dufp.layers.pgd_step import PGDStep
+from keras_dufp.layers.power_projection import PowerProjection
+from keras_dufp.layers.readout import Readout
+from keras_dufp.layers.start import MatchedFilter, RZFStart
+from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
+from keras_dufp.losses import QuantileWSRLoss
+from keras_dufp.metrics import RobustWSR
+from keras_dufp.models.adaptive import AdaptiveBeamformer
+from keras_dufp.models.dlui import DLUI
+from keras_dufp.models.uidufp import UIDUFP
+
+__all__ = [
+    "DLUI",
+    "UIDUFP",
+    "AdaptiveBeamformer",
+    "AdaptiveUpdate",
+    "ChannelAgeing",
+    "CovarianceError",
+    "FPAuxUpdate",
+    "Layout",
+    "MatchedFilter",
+    "MeasuredResiduals",
+    "PGDStep",
+    "PowerProjection",
+    "QuantileWSRLoss",
+    "RZFStart",
+    "Readout",
+    "RobustWSR",
+    "UncertaintyInjection",
+    "baselines",
+    "beamform",
+    "channels",
+    "load_channels",
+    "robust_wsr",
+    "save_beamformers",
+    "wsr",
+]

@@ -1,0 +1,61 @@
+"""Beamformers in closed form."""
+
+from typing import Any
+
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.batching import Batched, Problem
+from keras_dufp.ops import regularised
+from keras_dufp.ops.link import link_of, make_link
+from keras_dufp.ops.projection import full_power
+
+
+def matched_filter(H: Any, power: Any = 10.0) -> Any:
+    """`H` scaled to full power."""
+    return _batched_matched_filter(checks.check_problem(H, {"power": power}))
+
+
+def zf(H: Any, power: Any = 10.0) -> Any:
+    """Zero forcing, with equal power for every user whose channel is not zero.
+
+    Where it does not exist (K > L, or dependent users), the beams are those of the
+    pseudo-inverse of the unit-norm channels.
+    """
+    return _zf(checks.check_problem(H, {"power": power}))
+
+
+def rzf(
+    H: Any, power: Any = 10.0, noise: Any = 1.0, error_variance: Any = 0.0, weights: Any = None
+) -> Any:
+    """Regularised zero forcing with equal power; error-aware if given an error variance.
+
+    The beams are the columns of `H (H^H H + diag(K (noise / power + error_variance)))^-1`.
+    Weights matter only in that 0 switches a user off; K counts the users who are on.
+    """
+    parameters = {"power": power, "noise": noise, "error_variance": error_variance}
+    return _batched_rzf(checks.check_problem(H, parameters | {"weights": weights}))
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _matched_filter(chunk: Problem) -> tf.Tensor:
+    link = make_link(chunk["channel"], chunk["power"], dtype=tf.float64)
+    return link._replace(beamformer=full_power(link.channel)).physical_beamformer([-1])
+
+
+@Batched
+@tf.function(jit_compile=True, autograph=False)
+def _zf(chunk: Problem) -> tf.Tensor:
+    link = link_of(chunk, dtype=tf.float64)
+    beams = regularised.loaded_directions(regularised.geometry_of(link), 0.0)
+    return link._replace(beamformer=full_power(beams)).physical_beamformer([-1])
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _rzf(chunk: Problem) -> tf.Tensor:
+    link = link_of(chunk, dtype=tf.float64)
+    return link._replace(beamformer=regularised.error_aware_rzf(link)).physical_beamformer([-1])
+
+
+STARTS = {"matched_filter": _matched_filter, "rzf": _rzf}
+_batched_matched_filter, _batched_rzf = Batched(_matched_filter), Batched(_rzf)

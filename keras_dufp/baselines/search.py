@@ -1,0 +1,136 @@
+"""A slow search for the best robust WSR, to measure other methods against."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.baselines.iterative import wmmse
+from keras_dufp.batching import Batched, Problem
+from keras_dufp.channels.error_models import ISOTROPIC
+from keras_dufp.evaluation import robust_wsr
+from keras_dufp.ops import packed
+from keras_dufp.ops.link import Link, link_of
+from keras_dufp.ops.loops import repeat
+from keras_dufp.ops.projection import full_power, inverse_root
+from keras_dufp.ops.quantile import mean_of_ranks
+
+_MOST_SUBSETS = 63
+_FINALISTS = 4
+_WMMSE_ITERATIONS = 100
+_FIRST_STEP, _MOMENTUM = 0.03, 0.8
+_CHANNELS_PER_BLOCK = 64
+
+
+def best_known(
+    H: Any,
+    power: Any = 10.0,
+    noise: Any = 1.0,
+    error_variance: Any = 0.05,
+    weights: Any = None,
+    *,
+    gamma: float = 0.05,
+    steps: int = 150,
+    seed: int = 0,
+    progress: Callable[[int], Any] | None = None,
+) -> np.ndarray:
+    """The best beamformers that a search finds, channel by channel. It proves no optimum.
+
+    It runs error-aware WMMSE from each subset of the users, ascends the quantile itself from the
+    best four, and keeps the winner on further draws. Past 6 users it tries the 63 largest
+    subsets. It runs eagerly, and never uses the draws of `robust_wsr` with the same seed.
+
+    Args:
+        gamma: The outage probability, between 0 and 1.
+        steps: Of the ascent.
+        seed: Chooses the draws.
+        progress: Called with the number of channels that have just been finished.
+    """
+    parameters = {"power": power, "noise": noise, "error_variance": error_variance}
+    problem = checks.check_problem(H, parameters | {"weights": 1.0 if weights is None else weights})
+    checks.check_gamma(gamma)
+    checks.check_count("steps", steps)
+    rng = np.random.default_rng(checks.check_seed(seed))
+    channel = np.asarray(problem.pop("channel"))
+    *batch, antennas, users = channel.shape
+    flat = {"channel": channel.reshape(-1, antennas, users)}
+    for name, value in problem.items():
+        tail = () if name == "power" else (users,)
+        flat[name] = np.broadcast_to(value, (*batch, *tail)).reshape(-1, *tail)
+    blocks = []
+    for first in range(0, len(flat["channel"]), _CHANNELS_PER_BLOCK):
+        block = {name: x[first : first + _CHANNELS_PER_BLOCK] for name, x in flat.items()}
+        blocks.append(_search(block, gamma, steps, rng))
+        if progress is not None:
+            progress(len(blocks[-1]))
+    return np.concatenate(blocks).reshape(channel.shape)
+
+
+def _search(
+    block: dict[str, np.ndarray], gamma: float, steps: int, rng: np.random.Generator
+) -> np.ndarray:
+    channel, power = block["channel"], block["power"]
+    link = {name: block[name] for name in ("noise", "error_variance", "weights")}
+    num_draws = max(1000, math.ceil(20 / gamma))
+
+    def best(candidates: list[np.ndarray], count: int, num_draws: int) -> np.ndarray:
+        options = {"gamma": gamma, "num_draws": num_draws, "seed": int(rng.integers(2**30, 2**31))}
+        scores = np.array([robust_wsr(channel, V, **link, **options) for V in candidates])
+        ranking = np.argsort(-scores, 0, kind="stable")[:count]
+        return np.take_along_axis(np.array(candidates), ranking[..., None, None], 0)
+
+    def converge(subset: np.ndarray | float, start: str) -> np.ndarray:
+        masked = link | {"weights": link["weights"] * subset}
+        return wmmse(channel, power, iterations=_WMMSE_ITERATIONS, start=start, **masked)
+
+    subsets = itertools.islice(_subsets(channel.shape[-1]), _MOST_SUBSETS)
+    starts = [converge(1.0, "matched_filter"), *(converge(subset, "rzf") for subset in subsets)]
+    finalists = list(best(starts, _FINALISTS, num_draws))
+    ascended = [
+        _ascend(
+            block | {"beamformer": start},
+            size=max(1, min(16, 256 // channel.shape[-1] ** 2)),
+            seed=np.int32(rng.integers(2**30, 2**31)),
+            steps=steps,
+            rank=checks.quantile_rank(gamma, num_draws),
+            num_draws=num_draws,
+        )
+        for start in finalists
+    ]
+    return best(ascended + finalists[:1], 1, 8 * num_draws)[0]
+
+
+def _subsets(users: int) -> Iterator[np.ndarray]:
+    for size in range(users, 0, -1):
+        for members in itertools.combinations(range(users), size):
+            yield np.isin(np.arange(users), members)
+
+
+@Batched
+@tf.function(jit_compile=True, autograph=False)
+def _ascend(chunk: Problem, seed: tf.Tensor, steps: int, rank: int, num_draws: int) -> tf.Tensor:
+    """Normalised gradient ascent with momentum on the sphere of full power, on fresh draws."""
+    link: Link = link_of(chunk, dtype=tf.float32, batch_last=False)
+    window = min(rank // 2, num_draws - rank)
+    # Steps shrink with the beams' tolerance for errors, which is about 1 / sqrt(SINR).
+    sinr = packed.column_power(link.channel) / (1 + link.error_variance) / link.users
+    reach = _FIRST_STEP * tf.minimum(3 * inverse_root(1 + tf.reduce_max(sinr, 2, keepdims=True)), 1)
+
+    def step(index: tf.Tensor, carry: tuple[tf.Tensor, tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
+        beamformer, velocity = carry
+        with tf.GradientTape() as tape:
+            tape.watch(beamformer)
+            trial = link._replace(beamformer=full_power(beamformer))
+            draws = ISOTROPIC.wsr_draws(trial, num_draws, tf.stack([seed, index]))
+            smoothed = mean_of_ranks(draws, rank - window, rank + window)
+        direction = full_power(tape.gradient(smoothed, beamformer))
+        velocity = _MOMENTUM * velocity + (1 - _MOMENTUM) * direction
+        length = reach * tf.square(1 - tf.cast(index, tf.float32) / steps)
+        return full_power(beamformer + length * velocity), velocity
+
+    last, _ = repeat(steps, step, (full_power(link.beamformer), tf.zeros_like(link.beamformer)))
+    return link._replace(beamformer=last).physical_beamformer([-1])

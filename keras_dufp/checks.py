@@ -1,0 +1,198 @@
+"""Argument checks. They run in Python at the boundary, because XLA drops assertions."""
+
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+# Powers and their ratios must stay inside the range of float32.
+_SMALLEST, _LARGEST = 1e-30, 1e30
+_PLAUSIBLE_SNR_DB = (-45, 90)
+_GREATEST_SNR_DB = 150
+_PLAUSIBLE_NMSE_DB = 20
+_MUST_BE_POSITIVE = ("power", "noise", "antenna_power")
+
+
+def as_array(name: str, value: Any) -> np.ndarray | tf.Tensor:
+    """A tensor for tensors and variables, and a numeric NumPy array for all else."""
+    if tf.is_tensor(value):
+        return tf.convert_to_tensor(value)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.empty((), object)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"`{name}` must be a number or an array. Received: {name}={value!r:.80}")
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def known_value(x: np.ndarray | tf.Tensor) -> np.ndarray | None:
+    """The entries of `x`, or None while it is being traced."""
+    return None if tf.is_symbolic_tensor(x) else np.asarray(x)
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ValueError(
+            f"`{name}` must be an integer of at least {least}. Received: {name}={value!r}"
+        )
+    return int(value)
+
+
+def check_seed(seed: Any) -> int:
+    if check_count("seed", seed, least=0) >= 2**31:
+        raise ValueError(f"`seed` must be under 2**31. Received: seed={seed!r}")
+    return int(seed)
+
+
+def check_number(name: str, value: Any, least: float = -math.inf) -> float:
+    if not (isinstance(value, numbers.Real) and math.isfinite(value) and float(value) >= least):
+        bound = f" of at least {least:g}" if least > -math.inf else ""
+        raise ValueError(f"`{name}` must be a finite number{bound}. Received: {name}={value!r}")
+    return float(value)
+
+
+def check_gamma(gamma: Any) -> float:
+    if not (isinstance(gamma, numbers.Real) and 0 < float(gamma) < 1):
+        raise ValueError(f"`gamma` must lie strictly between 0 and 1. Received: gamma={gamma!r}")
+    return float(gamma)
+
+
+def quantile_rank(gamma: float, num_draws: int) -> int:
+    """`ceil(gamma * num_draws)`, counted from 1, if there are enough draws for it."""
+    # The margin keeps 0.07 * 100, which is a little over 7 in floating point, at 7.
+    if gamma * num_draws < 1 - 1e-9:
+        raise ValueError(
+            f"`num_draws` must be at least {math.ceil(1 / gamma - 1e-9)} for gamma={gamma}. "
+            f"Received: num_draws={num_draws}"
+        )
+    return math.ceil(gamma * num_draws - 1e-9)
+
+
+def check_finite(name: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"`{name}` must be finite. {_first(name, values, ~np.isfinite(values))}")
+
+
+def check_matrices(name: str, value: Any, least_rank: int = 2) -> np.ndarray | tf.Tensor:
+    """Check channels or beamformers, complex `[..., L, K]`."""
+    array = as_array(name, value)
+    check_matrix_spec(name, array.shape, array.dtype, least_rank)
+    if (values := known_value(array)) is not None:
+        check_finite(name, values)
+    return array
+
+
+def check_matrix_spec(name: str, shape: Any, dtype: Any, least_rank: int = 2) -> None:
+    shape, dtype = tf.TensorShape(shape), tf.as_dtype(dtype)
+    if shape.rank is None or shape.rank < least_rank:
+        axes = "[..., L, K]" if least_rank == 2 else "[n, ..., L, K]"
+        raise ValueError(f"`{name}` must have the shape {axes}. Received: shape {shape}")
+    if 0 in shape.as_list():
+        raise ValueError(f"`{name}` must not be empty. Received: shape {shape}")
+    if not dtype.is_complex:
+        raise ValueError(
+            f"`{name}` must be complex64 or complex128; a `keras.Input` needs "
+            f"dtype='complex64'. Received: dtype {dtype.name}"
+        )
+
+
+def check_like_channel(name: str, value: Any, channel: Any) -> np.ndarray | tf.Tensor:
+    array = check_matrices(name, value)
+    if not tf.TensorShape(array.shape).is_compatible_with(channel.shape):
+        raise ValueError(
+            f"`{name}` must have the shape of H, {tuple(channel.shape)}. "
+            f"Received: shape {tuple(array.shape)}"
+        )
+    return array
+
+
+def check_parameter(name: str, value: Any) -> np.ndarray | tf.Tensor:
+    """Check a power, a noise, a variance or weights, in linear units."""
+    array = as_array(name, value)
+    if tf.as_dtype(array.dtype).is_complex:
+        raise ValueError(f"`{name}` must be real. Received: dtype {array.dtype.name}")
+    if (values := known_value(array)) is None:
+        return array
+    values = values.astype(float)
+    least = _SMALLEST if name in _MUST_BE_POSITIVE else 0
+    if not (usable := (values >= least) & (values <= _LARGEST)).all():
+        sign = "positive" if least else "non-negative"
+        raise ValueError(
+            f"`{name}` must be {sign} and finite ({least:g} to {_LARGEST:g}), in linear units. "
+            + _first(name, values, ~usable)
+        )
+    return array
+
+
+def parameter_config(name: str, value: Any) -> float | list:
+    """Check a parameter that is fixed when a layer is made, and give it as JSON holds it."""
+    return np.asarray(check_parameter(name, value), float).tolist()
+
+
+def check_broadcast(name: str, shape: Any, target: Any, axes: str) -> None:
+    shape, target = tuple(shape), tuple(target)
+    pairs = zip(reversed(shape), reversed(target), strict=False)
+    if len(shape) > len(target) or any(a not in (1, b) and None not in (a, b) for a, b in pairs):
+        raise ValueError(
+            f"`{name}` must broadcast to {axes} = {target}. Received: {name} of shape {shape}"
+        )
+
+
+def check_parameter_shape(name: str, shape: Any, channel_shape: Any) -> None:
+    *batch, _, users = channel_shape
+    if name == "power":
+        check_broadcast(name, shape, batch, "[...]")
+    else:
+        check_broadcast(name, shape, (*batch, users), "[..., K]")
+
+
+def check_problem(
+    channel: Any, parameters: Mapping[str, Any], least_rank: int = 2
+) -> dict[str, Any]:
+    """Check channels with their link parameters, and leave out those that are None."""
+    problem = {"channel": check_matrices("H", channel, least_rank)}
+    for name, value in parameters.items():
+        if value is not None or name != "weights":
+            problem[name] = check_parameter(name, value)
+            check_parameter_shape(name, problem[name].shape, problem["channel"].shape)
+    values = {name: known_value(value) for name, value in problem.items()}
+    if "power" in values and "noise" in values and all(v is not None for v in values.values()):
+        check_units(values)
+    return problem
+
+
+def check_units(problem: Mapping[str, Any]) -> None:
+    """Warn of an SNR or an error level that no real cell has, and refuse what would overflow."""
+    entries = np.ascontiguousarray(problem["channel"])
+    parts = entries.view(entries.real.dtype)
+    with np.errstate(over="ignore", divide="ignore"):
+        squares = np.einsum("...lk,...lk->...k", parts, parts)
+        gain = (squares[..., ::2] + squares[..., 1::2]).astype(float) / entries.shape[-2]
+        scale = np.asarray(problem["power"], float)[..., None] / problem["noise"]
+        snr, error = gain * scale, problem.get("error_variance", 0.0) * scale
+        peak_db, mean_db, error_db = 10 * np.log10(
+            [max(snr.max(), np.max(error)), snr.mean(), np.mean(error)]
+        )
+    advice = "Check that H, power, noise and error_variance are linear and in matching units."
+    if peak_db > _GREATEST_SNR_DB:
+        raise ValueError(
+            f"`power` * gain / `noise` reaches {peak_db:.0f} dB, past the limit of "
+            f"{_GREATEST_SNR_DB} dB. {advice}"
+        )
+    if mean_db == -math.inf:
+        return
+    if not _PLAUSIBLE_SNR_DB[0] <= mean_db <= _PLAUSIBLE_SNR_DB[1]:
+        warnings.warn(f"The mean SNR is {mean_db:.0f} dB. {advice}", stacklevel=4)
+    elif error_db - mean_db > _PLAUSIBLE_NMSE_DB:
+        excess = f"{error_db - mean_db:.0f} dB above the channel gain"
+        warnings.warn(f"The error variance is {excess}. {advice}", stacklevel=4)
+
+
+def _first(name: str, values: np.ndarray, bad: np.ndarray) -> str:
+    index = tuple(int(i) for i in np.argwhere(bad)[0])
+    return f"Received: {name}={values[index]}" + (f" at index {index}" if index else "")

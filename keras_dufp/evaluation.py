@@ -1,0 +1,125 @@
+"""Scores beamformers."""
+
+import math
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.batching import Batched, Problem
+from keras_dufp.channels.error_models import ErrorModel, as_error_model
+from keras_dufp.ops import rates
+from keras_dufp.ops.link import Link, link_of
+from keras_dufp.ops.quantile import order_statistic
+
+_MOST_DRAWS_PER_BLOCK = 1024
+_MOST_CHANNELS_PER_CHUNK = 64
+_RESPONSES_PER_DRAW = 2**13
+
+
+def robust_wsr(
+    H: Any,
+    V: Any,
+    error_variance: Any = 0.05,
+    noise: Any = 1.0,
+    gamma: float = 0.05,
+    seed: int = 0,
+    *,
+    weights: Any = None,
+    num_draws: int = 1000,
+    error_model: Any = None,
+) -> Any:
+    """The `ceil(gamma * num_draws)`-th smallest WSR over drawn true channels, in bit/s/Hz.
+
+    The draws depend only on `seed`, `num_draws`, L, K and a channel's position, so methods that
+    are scored with one seed meet the same errors. Up to 64 neighbouring channels share them.
+
+    Args:
+        H: Channel estimates, complex `[..., L, K]`.
+        V: Beamformers of the same shape.
+        error_variance: Per antenna; broadcasts to `[..., K]`.
+        noise: Broadcasts to `[..., K]`.
+        gamma: The outage probability, between 0 and 1.
+        seed: Chooses the draws.
+        weights: Broadcast to `[..., K]`; 1 by default.
+        num_draws: At least `1 / gamma`.
+        error_model: Takes the place of `error_variance`; see `UncertaintyInjection`.
+
+    Returns:
+        One value for each channel, `[...]`.
+    """
+    num_draws = checks.check_count("num_draws", num_draws)
+    rank = checks.quantile_rank(checks.check_gamma(gamma), num_draws)
+    error_variance = error_variance if error_model is None else 0.0
+    problem = _check(H, V, noise=noise, error_variance=error_variance, weights=weights)
+    users = problem["channel"].shape[-1] or 1
+    return _robust_wsr(
+        problem,
+        size=min(max(_RESPONSES_PER_DRAW // users**2, 1), _MOST_CHANNELS_PER_CHUNK),
+        seed=np.int32(checks.check_seed(seed)),
+        rank=rank,
+        num_draws=num_draws,
+        error_model=as_error_model(error_model),
+    )
+
+
+def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None) -> Any:
+    """The weighted sum rate on exactly the channel `H`, in bit/s/Hz.
+
+    `sum_k w_k log2(1 + |h_k^H v_k|^2 / (sum_{j != k} |h_k^H v_j|^2 + noise_k))`
+
+    Args:
+        H: Channels, complex `[..., L, K]`.
+        V: Beamformers of the same shape.
+        noise: Broadcasts to `[..., K]`.
+        weights: Broadcast to `[..., K]`; 1 by default.
+
+    Returns:
+        One value for each channel, `[...]`.
+    """
+    return _wsr(_check(H, V, noise=noise, weights=weights))
+
+
+def _check(channel: Any, beamformer: Any, **parameters: Any) -> dict[str, Any]:
+    problem = checks.check_problem(channel, parameters)
+    problem["beamformer"] = checks.check_like_channel("V", beamformer, problem["channel"])
+    values = {name: checks.known_value(value) for name, value in problem.items()}
+    if all(value is not None for value in values.values()):
+        parts = np.asarray(problem["beamformer"]).reshape(*problem["channel"].shape[:-2], -1)
+        checks.check_units(values | {"power": np.vecdot(parts, parts).real})
+    return problem
+
+
+def _link(chunk: Problem, dtype: tf.DType) -> Link:
+    beamformer = tf.stop_gradient(chunk["beamformer"])
+    power = tf.reduce_sum(tf.math.real(beamformer * tf.math.conj(beamformer)), [1, 2])
+    # Any positive power gives the same rates; that of V keeps float32 in range.
+    return link_of({**chunk, "power": tf.where(power > 1e-30, power, 1)}, dtype=dtype)
+
+
+@Batched
+def _robust_wsr(
+    chunk: Problem, seed: tf.Tensor, rank: int, num_draws: int, error_model: ErrorModel
+) -> tf.Tensor:
+    link = _link(chunk, tf.float32)
+    num_blocks = math.ceil(num_draws / _MOST_DRAWS_PER_BLOCK)
+    block_size = math.ceil(num_draws / num_blocks)
+
+    def block(index: tf.Tensor | int) -> tf.Tensor:
+        block_seed = tf.stack([seed, chunk["index"] * num_blocks + index])
+        return error_model.wsr_draws(link, block_size, block_seed)
+
+    if num_blocks == 1:
+        return _quantile(block(0), rank)
+    blocks = tf.map_fn(block, tf.range(num_blocks), tf.float32, parallel_iterations=1)
+    draws = tf.reshape(tf.transpose(blocks, [1, 0, 2]), [-1, num_blocks * block_size])
+    return _quantile(draws[:, :num_draws], rank)
+
+
+_quantile = tf.function(order_statistic, jit_compile=True, autograph=False)
+
+
+@Batched
+def _wsr(chunk: Problem) -> tf.Tensor:
+    return rates.nominal_wsr(_link(chunk, tf.float64))

@@ -1,0 +1,1 @@
+"""Keras layers that pass one state from each to the next."""

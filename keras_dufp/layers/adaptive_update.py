@@ -1,0 +1,55 @@
+"""Learned layers that fit any cell."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.layers.state import StateLayer
+from keras_dufp.ops import adaptive
+from keras_dufp.ops.link import Link
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class AdaptiveUpdate(StateLayer):
+    """Error-aware WMMSE iterations, each steered by a small network that all users share.
+
+    One set of weights serves any L, K and link parameters. Untrained, each layer is one plain
+    iteration, scaled to full power. A user of weight 0 or with a zero channel gets no beam.
+
+    Args:
+        num_layers: How many iterations. They pass a hidden state on, and compile as one loop.
+        units: The width of the networks, a multiple of 4.
+        seed: Of the initial weights.
+    """
+
+    def __init__(
+        self, num_layers: int = 1, units: int = 32, seed: int | None = None, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self.num_layers = checks.check_count("num_layers", num_layers)
+        self.units = checks.check_count("units", units)
+        if units % 4:
+            raise ValueError(f"`units` must be a multiple of 4. Received: units={units}")
+        self.seed = seed if seed is None else checks.check_seed(seed)
+        seeds = keras.random.SeedGenerator(self.seed)
+        self.kernels = [
+            self.add_weight(
+                shape=(self.num_layers, outputs, inputs),
+                # The controls start at 0, where they leave WMMSE as it is.
+                initializer="zeros"
+                if name == "control"
+                else keras.initializers.RandomNormal(stddev=inputs**-0.5, seed=seeds),
+                name=name,
+            )
+            for name, (outputs, inputs) in adaptive.kernel_shapes(self.units)._asdict().items()
+        ]
+
+    def update(self, link: Link) -> Link:
+        networks = adaptive.Network(*map(tf.convert_to_tensor, self.kernels))
+        return link._replace(beamformer=adaptive.refine(link, networks))
+
+    def get_config(self) -> dict[str, Any]:
+        own = {"num_layers": self.num_layers, "units": self.units, "seed": self.seed}
+        return super().get_config() | own

@@ -1,0 +1,43 @@
+"""The projection onto the power limits."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.layers.state import StateLayer
+from keras_dufp.ops import projection
+from keras_dufp.ops.link import Link, as_real
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class PowerProjection(StateLayer):
+    """Scales the beamformer down to the state's `power` if it is above it (eq. 16).
+
+    Args:
+        antenna_power: A further limit on each antenna, in the units of `power`: one value, or L.
+            Rows of V over their limit are scaled down first. The result always meets both limits,
+            and is the nearest such point if the antennas' limits sum to at most `power`.
+    """
+
+    def __init__(self, antenna_power: Any = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.antenna_power = (
+            None
+            if antenna_power is None
+            else np.asarray(checks.parameter_config("antenna_power", antenna_power))
+        )
+
+    def update(self, link: Link) -> Link:
+        beamformer = link.beamformer
+        if self.antenna_power is not None:
+            checks.check_broadcast("antenna_power", self.antenna_power.shape, [link.antennas], "[L]")
+            limit = as_real(self.antenna_power.reshape(1, -1, 1, 1), beamformer.dtype)
+            beamformer = projection.project_antennas(beamformer, limit / tf.square(link.root_power))
+        return link._replace(beamformer=projection.project_total(beamformer))
+
+    def get_config(self) -> dict[str, Any]:
+        limit = None if self.antenna_power is None else self.antenna_power.tolist()
+        return super().get_config() | {"antenna_power": limit}

@@ -1,0 +1,96 @@
+"""Scores a beamformer on drawn channel errors."""
+
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.channels.error_models import as_error_model, error_model_config
+from keras_dufp.layers.state import State, StateLayer
+from keras_dufp.ops.link import Link
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class UncertaintyInjection(StateLayer):
+    """Adds `wsr_draws` to the state: the WSR on drawn true channels, `[..., num_draws]`.
+
+    By default the true channel is `H + E`, with `E[:, k] ~ CN(0, error_variance_k I)`. Each
+    training step and each replica gets fresh errors, which its channels share. Outside training
+    the errors are always the same, so validation scores can be compared.
+
+    If a layer of yours changes the channel before the start, call this one as
+    `layer(state, channel=H)` to score on the original.
+
+    Args:
+        num_draws: B in the paper.
+        error_model: Takes the place of the state's `error_variance`: a `CovarianceError`,
+            `ChannelAgeing` or `MeasuredResiduals`, or a TensorFlow Probability distribution.
+        loss: If given, it is added to the model's loss, so `fit` needs no labels.
+        metric: If given, `fit` and `evaluate` show it.
+        seed: Chooses the draws.
+    """
+
+    writes = ("wsr_draws",)
+
+    def __init__(
+        self,
+        num_draws: int = 1000,
+        error_model: Any = None,
+        loss: keras.losses.Loss | None = None,
+        metric: keras.metrics.Metric | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self.num_draws = checks.check_count("num_draws", num_draws)
+        self.error_model = as_error_model(error_model)
+        self.loss = loss and keras.losses.get(loss)
+        self.metric = metric and keras.metrics.get(metric)
+        self.seed = seed if seed is None else checks.check_seed(seed)
+        self.seed_generator = keras.random.SeedGenerator(self.seed)
+
+    def next_seed(self, training: bool) -> tf.Tensor:
+        if not training:
+            return tf.constant([self.seed or 0, -1], tf.int32)
+        seed = tf.cast(self.seed_generator.next(), tf.int32)
+        context = tf.distribute.get_replica_context()
+        if context is None or context.num_replicas_in_sync == 1:
+            return seed
+        replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
+        return tf.stack([seed[0], seed[1] * context.num_replicas_in_sync + replica])
+
+    def score(self, link: Link, seed: tf.Tensor) -> tf.Tensor:
+        return self.error_model.wsr_draws(link, self.num_draws, seed)
+
+    def call(self, state: State, channel: tf.Tensor | None = None, training: bool = False) -> State:
+        link = self.read(state if channel is None else {**state, "channel": channel})
+        shape = tf.concat([tf.shape(state["channel"])[:-2], [self.num_draws]], 0)
+        draws = tf.reshape(self.score(link, self.next_seed(training)), shape)
+        if self.loss is not None:
+            # Keras divides both a loss and an added loss by the number of replicas.
+            replicas = tf.distribute.get_strategy().num_replicas_in_sync
+            self.add_loss(self.loss(tf.zeros_like(draws), draws) * replicas)
+        if self.metric is not None:
+            self.metric.update_state(tf.zeros_like(draws), draws)
+        return {**state, "wsr_draws": draws}
+
+    def entry_shape(self, name: str, channel_shape: tuple) -> tuple:
+        return (*channel_shape[:-2], self.num_draws)
+
+    # With the generator's position saved, resumed training does not repeat its draws.
+    def save_own_variables(self, store: Any) -> None:
+        store["seed_state"] = np.asarray(self.seed_generator.state)
+
+    def load_own_variables(self, store: Any) -> None:
+        self.seed_generator.state.assign(np.asarray(store["seed_state"]))
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {
+            "num_draws": self.num_draws,
+            "error_model": error_model_config(self.error_model),
+            "loss": self.loss and keras.losses.serialize(self.loss),
+            "metric": self.metric and keras.metrics.serialize(self.metric),
+            "seed": self.seed,
+        }

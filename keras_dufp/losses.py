@@ -1,0 +1,81 @@
+"""The loss on drawn weighted sum rates."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.ops.quantile import mean_of_ranks
+
+STATISTICS = ("quantile", "cvar", "mean")
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class QuantileWSRLoss(keras.losses.Loss):
+    """Minus the robust WSR: the `ceil(gamma B)`-th smallest of B drawn rates (eq. 19).
+
+    `y_pred` is `[n, ..., B]`, as `UncertaintyInjection` gives it, and `y_true` is ignored.
+
+    Args:
+        gamma: The outage probability, between 0 and 1.
+        statistic: `"quantile"`; `"cvar"`, the mean of the rates up to the quantile; or `"mean"`.
+        window: How many ranks on each side of the quantile to average with it. A window gives
+            calmer gradients; without one, a step is several times faster.
+        relative: Whether to divide each channel's gradient by its own rate, so that channels
+            of high SNR do not outweigh the rest. The loss is then `-log(rate + 0.01)`.
+    """
+
+    def __init__(
+        self,
+        gamma: float = 0.05,
+        statistic: str = "quantile",
+        window: int = 0,
+        relative: bool = False,
+        name: str = "quantile_wsr_loss",
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(name=name, **kwargs)
+        if statistic not in STATISTICS:
+            raise ValueError(
+                f"`statistic` must be one of {STATISTICS}. Received: statistic={statistic!r}"
+            )
+        self.gamma = checks.check_gamma(gamma)
+        self.statistic = statistic
+        self.window = checks.check_count("window", window, least=0)
+        self.relative = bool(relative)
+
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
+        check_draws(y_pred)
+        return super().__call__(0.0, y_pred, sample_weight)
+
+    def call(self, y_true: Any, y_pred: tf.Tensor) -> tf.Tensor:
+        rate = self._summarise(y_pred)
+        return -per_sample(tf.math.log(rate + 0.01) if self.relative else rate)
+
+    def _summarise(self, draws: tf.Tensor) -> tf.Tensor:
+        if self.statistic == "mean":
+            return tf.reduce_mean(draws, -1)
+        num_draws = draws.shape[-1]
+        rank = checks.quantile_rank(self.gamma, num_draws)
+        if self.statistic == "cvar":
+            return mean_of_ranks(draws, 1, rank)
+        window = min(self.window, rank - 1, num_draws - rank)
+        return mean_of_ranks(draws, rank - window, rank + window)
+
+    def get_config(self) -> dict[str, Any]:
+        own = ("gamma", "statistic", "window", "relative")
+        return super().get_config() | {name: getattr(self, name) for name in own}
+
+
+def check_draws(y_pred: Any) -> None:
+    if isinstance(y_pred, dict) or keras.ops.dtype(y_pred).startswith("complex"):
+        raise ValueError(
+            "`y_pred` must be drawn rates: end the model with `UncertaintyInjection()` and "
+            "`Readout('wsr_draws')`. Received: a state or beamformers"
+        )
+
+
+def per_sample(values: tf.Tensor) -> tf.Tensor:
+    """Average over all axes but the first, which sample weights go with."""
+    return tf.reduce_mean(values, list(range(1, values.shape.rank)))

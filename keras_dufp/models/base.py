@@ -1,0 +1,232 @@
+"""What the models share: training on channels alone, checks at the boundary, and saving."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.channels.error_models import error_model_config
+from keras_dufp.layers.start import StartLayer
+from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
+from keras_dufp.losses import QuantileWSRLoss
+from keras_dufp.metrics import RobustWSR
+from keras_dufp.models.data import checked_dataset, per_sample_inputs
+from keras_dufp.ops import packed, rates
+from keras_dufp.ops.link import Link, link_of
+
+
+class BeamformingModel(keras.Model):
+    """Subclasses make their layers, call `finish`, and give `unfold`."""
+
+    def __init__(self, start: StartLayer, **kwargs: Any) -> None:
+        kwargs["dtype"] = start.variable_dtype
+        super().__init__(autocast=False, **kwargs)
+        self.start = start
+        self.size: tuple[int, int] | None = None
+
+    def finish(self, num_draws: int, error_model: Any, inject: bool, seed: int | None) -> None:
+        self.inject = bool(inject)
+        self.injection = UncertaintyInjection(
+            num_draws, error_model, seed=seed, name="injection", dtype=self.dtype
+        )
+        self.jit_compile = True
+
+    def unfold(self, link: Link) -> list[Link]:
+        """The iterates that the loss is summed over. The last is the result."""
+        raise NotImplementedError
+
+    def iterates(self, inputs: Any) -> list[Link]:
+        return self.unfold(link_of(self.start.problem(inputs), dtype=self.dtype))
+
+    def call(self, inputs: Any) -> tf.Tensor:
+        problem = self.start.checked_problem(inputs)
+        return self.iterates(problem)[-1].physical_beamformer(tf.shape(problem["channel"])[:-2])
+
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        self._note_size(self.start.problem(inputs)["channel"])
+        return super().__call__(inputs, *args, **kwargs)
+
+    def compute_output_shape(self, inputs_shape: Any) -> tuple:
+        return self.start.compute_output_shape(inputs_shape)["beamformer"]
+
+    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+        return self.start.compute_output_spec(inputs)["beamformer"]
+
+    def compile(
+        self,
+        optimizer: Any = "adam",
+        loss: Any = None,
+        *,
+        metrics: Any = None,
+        jit_compile: bool | str = "auto",
+        **kwargs: Any,
+    ) -> None:
+        """As in Keras. The defaults are `QuantileWSRLoss()`, `RobustWSR` and XLA."""
+        loss = QuantileWSRLoss() if loss is None else loss
+        gamma = getattr(loss, "gamma", 0.05)
+        if getattr(loss, "statistic", "mean") != "mean":
+            checks.quantile_rank(gamma, self.injection.num_draws)
+        metrics = list(metrics or [])
+        shown = any(getattr(metric, "name", None) == "robust_wsr" for metric in metrics)
+        if not shown and gamma * self.injection.num_draws >= 1:
+            metrics.insert(0, RobustWSR(gamma))
+        if jit_compile == "auto":
+            alone = self.distribute_strategy.num_replicas_in_sync == 1
+            jit_compile = alone and not kwargs.get("run_eagerly")
+        super().compile(optimizer, loss, metrics=metrics, jit_compile=jit_compile, **kwargs)
+
+    def compile_from_config(self, config: dict[str, Any]) -> None:
+        options = keras.saving.deserialize_keras_object(config)
+        self.compile(**options | {"jit_compile": options["jit_compile"] and "auto"})
+        if self.optimizer is not None:
+            self.optimizer.build(self.trainable_variables)
+
+    def train_step(self, data: Any) -> dict[str, tf.Tensor]:
+        return self._step(data, training=True)
+
+    def test_step(self, data: Any) -> dict[str, tf.Tensor]:
+        return self._step(data, training=False)
+
+    def _step(self, data: Any, training: bool) -> dict[str, tf.Tensor]:
+        inputs, _, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+        problem = self.start.checked_problem(inputs, least_rank=3)
+        self._note_size(problem["channel"])
+        count = tf.shape(problem["channel"])[0]
+        no_labels = tf.zeros([count])
+        seed = self.injection.next_seed(training)
+        with tf.GradientTape(watch_accessed_variables=training) as tape:
+            iterates = self.iterates(problem)
+            draws, last = self._draws(iterates, count, seed)
+            loss = self.compute_loss(inputs, no_labels, draws, sample_weight, training)
+            # The loss averages over the iterates, and eq. 19 sums.
+            loss *= len(iterates)
+            scaled_loss = self.optimizer.scale_loss(loss) if training else loss
+        if training and (variables := self.trainable_weights):
+            self.optimizer.apply(tape.gradient(scaled_loss, variables), variables)
+        tracker = next(metric for metric in self.metrics if metric.name == "loss")
+        tracker.update_state(loss * tf.distribute.get_strategy().num_replicas_in_sync, count)
+        return self.compute_metrics(inputs, no_labels, last, sample_weight)
+
+    def _draws(
+        self, iterates: list[Link], count: tf.Tensor, seed: tf.Tensor
+    ) -> tuple[tf.Tensor, tf.Tensor]:
+        """Rates `[count, rest, B]`: for the loss, of all iterates; for metrics, of the last."""
+        shape = [count, -1, self.injection.num_draws]
+        if self.inject:
+            draws = self.injection.score(_interleave(iterates), seed)
+            last = tf.reshape(draws, [-1, len(iterates), shape[-1]])[:, -1]
+        else:
+            nominal = tf.stack([rates.nominal_wsr(link) for link in iterates], 1)
+            draws = tf.tile(nominal[..., None], [1, 1, shape[-1]])
+            last = self.injection.score(iterates[-1], seed)
+        return tf.reshape(draws, shape), tf.reshape(last, shape)
+
+    def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+        """As in Keras, on channels alone."""
+        if kwargs.get("validation_data") is not None:
+            data, *rest = keras.utils.unpack_x_y_sample_weight(kwargs["validation_data"])
+            data = self._checked(data)
+            is_dataset = isinstance(data, tf.data.Dataset)
+            kwargs["validation_data"] = data if is_dataset else (data, *rest)
+        return self._run(super().fit, x, args, kwargs)
+
+    def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        return self._run(super().evaluate, x, args, kwargs)
+
+    def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._run(super().predict, x, args, kwargs)
+
+    def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._run(super().train_on_batch, x, args, kwargs)
+
+    def test_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return self._run(super().test_on_batch, x, args, kwargs)
+
+    def predict_on_batch(self, x: Any) -> Any:
+        return self._run(super().predict_on_batch, x, (), {})
+
+    def _run(self, method: Callable[..., Any], x: Any, args: tuple, kwargs: dict) -> Any:
+        return method(self._checked(x), *args, **kwargs)
+
+    def _checked(self, x: Any) -> Any:
+        if isinstance(x, tf.data.Dataset):
+            spec = keras.utils.unpack_x_y_sample_weight(x.element_spec)[0]
+            channel = self.start.problem(spec)["channel"]
+            checks.check_matrix_spec("H", channel.shape, channel.dtype, least_rank=3)
+            self._note_size(channel)
+            return checked_dataset(x)
+        if not (isinstance(x, dict | list) or hasattr(x, "shape")):
+            return x
+        problem = self.start.checked_problem(x, least_rank=3)
+        self._note_size(problem["channel"])
+        return per_sample_inputs(problem) if isinstance(x, dict) else problem["channel"]
+
+    def _note_size(self, channel: Any) -> None:
+        size = tuple(getattr(channel, "shape", ()))[-2:]
+        if len(size) < 2 or None in size or size == self.size:
+            return
+        self.adapt_to_size(*size)
+        if self.size is not None and tf.executing_eagerly():
+            # Keras would retrace with L and K unknown, but the kernels are chosen by size.
+            self.make_predict_function(force=True)
+            self.make_test_function(force=True)
+            self.make_train_function(force=True)
+        self.size = size
+
+    def adapt_to_size(self, antennas: int, users: int) -> None:
+        """Make the weights that depend on the size, or refuse it."""
+
+    def export(
+        self,
+        filepath: Any,
+        format: str = "tf_saved_model",
+        verbose: bool | None = None,
+        input_signature: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """`export_model`, which as in Keras replaces an earlier export."""
+        from keras_dufp.export import export_model  # It imports this module.
+
+        if input_signature is not None:
+            channel = self.start.problem(input_signature[0])["channel"]
+            kwargs |= {"antennas": channel.shape[-2], "users": channel.shape[-1]}
+        format = "saved_model" if format == "tf_saved_model" else format
+        export_model(self, filepath, format, **{"overwrite": True} | kwargs)
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "name": self.name,
+            "trainable": self.trainable,
+            "dtype": self.dtype,
+            **self.start.link_config(),
+            "num_draws": self.injection.num_draws,
+            "error_model": error_model_config(self.injection.error_model),
+            "inject": self.inject,
+            "seed": self.injection.seed,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+        return cls(**config)
+
+    def build(self, input_shape: Any = None) -> None:
+        if input_shape is not None:
+            self._note_size(tf.TensorSpec(self.start.problem(input_shape)["channel"]))
+
+    def get_build_config(self) -> dict[str, Any]:
+        return {"size": self.size and list(self.size)}
+
+    def build_from_config(self, config: dict[str, Any]) -> None:
+        self.build(config["size"])
+
+
+def _interleave(iterates: list[Link]) -> Link:
+    """One link with the batch first, in which each channel's iterates are neighbours."""
+
+    def join(*fields: tf.Tensor) -> tf.Tensor:
+        stacked = tf.stack([packed.with_layout(x, False) for x in fields], 1)
+        return tf.reshape(stacked, [-1, *stacked.shape[2:]])
+
+    return Link(*map(join, *(link[: Link._fields.index("g")] for link in iterates)))

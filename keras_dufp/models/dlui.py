@@ -1,0 +1,90 @@
+"""The learned baseline of Cui and Yu."""
+
+import math
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.layers.start import MatchedFilter
+from keras_dufp.models.base import BeamformingModel
+from keras_dufp.ops import packed, regularised
+from keras_dufp.ops.link import REFERENCE_SNR, Link
+from keras_dufp.ops.projection import full_power, root
+
+_HIDDEN_UNITS = (200, 200, 200, 200)
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class DLUI(BeamformingModel):
+    """DL-UI (Cui and Yu): fixed RZF directions, and a network that splits the power.
+
+    The directions are the unit-norm columns of `H (H^H H + alpha I)^-1`. Four ReLU layers of 200
+    units map `H^H directions` to a softmax over the users. The first input fixes K.
+
+    Args:
+        power, noise, error_variance, weights: As for `MatchedFilter`.
+        alpha: The regulariser, for H in the units in which power is 10 and noise is 1.
+        num_draws, error_model, inject: As for `UIDUFP`.
+        seed: Of the initial weights and the draws.
+    """
+
+    def __init__(
+        self,
+        power: Any = 10.0,
+        noise: Any = 1.0,
+        error_variance: Any = 0.05,
+        weights: Any = None,
+        *,
+        alpha: float = 1.0,
+        num_draws: int = 1000,
+        error_model: Any = None,
+        inject: bool = True,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        dtype = kwargs.get("dtype")
+        start = MatchedFilter(power, noise, error_variance, weights, name="start", dtype=dtype)
+        super().__init__(start, **kwargs)
+        self.alpha = checks.check_number("alpha", alpha, least=0)
+        self.network: list[keras.layers.Dense] = []
+        self.finish(num_draws, error_model, inject, seed)
+
+    def adapt_to_size(self, antennas: int, users: int) -> None:
+        if self.network and self.network[-1].units != users:
+            raise ValueError(
+                f"This DLUI was built for {self.network[-1].units} users. Received: {users} users"
+            )
+        if self.network:
+            return
+        seed, inputs = self.injection.seed, 2 * users * users
+        for depth, units in enumerate((*_HIDDEN_UNITS, users)):
+            dense = keras.layers.Dense(
+                units,
+                activation="relu" if depth < len(_HIDDEN_UNITS) else None,
+                kernel_initializer=keras.initializers.GlorotUniform(
+                    None if seed is None else seed + depth
+                ),
+                name=f"dense_{depth + 1}",
+                dtype=self.dtype,
+            )
+            dense.build((None, inputs))
+            self.network.append(dense)
+            inputs = units
+        self.built = True
+
+    def unfold(self, link: Link) -> list[Link]:
+        geometry = regularised.geometry_of(link)
+        directions = regularised.loaded_directions(geometry, self.alpha * REFERENCE_SNR)
+        gains = packed.adjoint_matmul(link.channel, directions) / math.sqrt(REFERENCE_SNR)
+        x = tf.reshape(packed.with_layout(gains, False), [-1, 2 * link.users**2])
+        for dense in self.network:
+            x = dense(x)
+        # Users who are off take no share.
+        logits = link.pack(x[:, None]) + packed.with_layout(geometry.active - 1, link.batch_last) * 1e30
+        amplitudes = root(tf.nn.softmax(logits, packed.COLUMNS))
+        return [link._replace(beamformer=full_power(directions * amplitudes))]
+
+    def get_config(self) -> dict[str, Any]:
+        return super().get_config() | {"alpha": self.alpha}

@@ -1,0 +1,99 @@
+"""The WSR on many perturbed copies of each channel.
+
+Draw b of user k's channel is `centre[:, k] + spread[k] * samples[:, k, b]`. All channels of a
+batch share the samples, which leaves each one's distribution as it is and saves most of the
+random numbers. Tensors are packed with the batch first, and the draws lie on the inner axis.
+"""
+
+import math
+from collections.abc import Callable
+
+import tensorflow as tf
+
+from keras_dufp.ops import packed, rates
+
+_MOST_UNROLLED_ANTENNAS = 4
+
+
+def complex_normal(shape: tuple[int, int, int], seed: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    """Samples of CN(0, 1), packed from `shape` = (L, K, draws), the same with and without XLA."""
+    uniform = tf.random.stateless_uniform([2, *shape], seed, dtype=tf.float32, alg="philox")
+    radius, angle = tf.sqrt(-tf.math.log(1 - uniform[0])), 2 * math.pi * uniform[1]
+    return tf.cast(tf.concat([radius * tf.cos(angle), radius * tf.sin(angle)], 0)[None], dtype)
+
+
+@tf.custom_gradient
+def wsr_draws(
+    centre: tf.Tensor,
+    spread: tf.Tensor,
+    beamformer: tf.Tensor,
+    weights: tf.Tensor,
+    samples: tf.Tensor,
+) -> tuple[tf.Tensor, Callable]:
+    """The WSR of each draw, `[batch, draws]`.
+
+    The gradient is exact for any loss. A quantile reads one draw of each channel; the backward
+    pass sees that, and then differentiates those draws alone.
+    """
+    inputs = centre, spread, beamformer, weights
+
+    def gradient(upstream: tf.Tensor) -> list[tf.Tensor | None]:
+        return [*_gradients(inputs, samples, tf.convert_to_tensor(upstream)), None]
+
+    return _compiled_draws(*inputs, samples), gradient
+
+
+def all_draws(
+    centre: tf.Tensor,
+    spread: tf.Tensor,
+    beamformer: tf.Tensor,
+    weights: tf.Tensor,
+    samples: tf.Tensor,
+    unroll: bool = False,
+) -> tf.Tensor:
+    """`wsr_draws` with plain autodiff."""
+    _, rows, users, num_draws = samples.shape
+    adjoint = packed.transpose(packed.operator(beamformer))
+    if unroll:
+        change = packed.unrolled_product(adjoint, samples)
+    else:
+        change = tf.matmul(tf.reshape(adjoint, [-1, rows]), tf.reshape(samples, [rows, -1]))
+        change = tf.reshape(change, [-1, 2 * users, users, num_draws])
+    return rates.weighted_sum_rate(packed.real_matmul(adjoint, centre) + spread * change, weights)
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _compiled_draws(*inputs: tf.Tensor) -> tf.Tensor:
+    return all_draws(*inputs, unroll=inputs[0].shape[packed.ROWS] <= 2 * _MOST_UNROLLED_ANTENNAS)
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _gradients(
+    inputs: tuple[tf.Tensor, ...], samples: tf.Tensor, upstream: tf.Tensor
+) -> list[tf.Tensor]:
+    read = tf.cast(upstream != 0, upstream.dtype)
+
+    def one_draw(*inputs: tf.Tensor) -> tf.Tensor:
+        positions = tf.range(samples.shape[-1], dtype=read.dtype)
+        chosen = tf.cast(tf.reduce_max(read * positions, -1), tf.int32)
+        picked = tf.gather(packed.swap_batch(samples), chosen)
+        _, rows, users, _ = samples.shape
+        centre, spread, beamformer, weights, picked = (
+            packed.with_layout(x, packed.prefers_batch_last(rows // 2, users))
+            for x in (*inputs, picked)
+        )
+        response = rates.responses(centre + spread * picked, beamformer)
+        wsr = tf.reshape(rates.weighted_sum_rate(response, weights), [-1])
+        return wsr * tf.reduce_sum(upstream, -1)
+
+    def through(objective: Callable[..., tf.Tensor]) -> list[tf.Tensor]:
+        with tf.GradientTape() as tape:
+            tape.watch(inputs)
+            value = objective(*inputs)
+        return tape.gradient(value, list(inputs))
+
+    return tf.cond(
+        tf.reduce_max(tf.reduce_sum(read, -1)) <= 1,
+        lambda: through(one_draw),
+        lambda: through(lambda *inputs: all_draws(*inputs, samples) * upstream),
+    )

@@ -1,0 +1,165 @@
+"""Batches of complex matrices held as real tensors, laid out for speed.
+
+A packed matrix is `[outer, 2 * rows, columns, inner]`, with the real parts above the imaginary
+ones. The batch lies on `inner` for small matrices, so that vector instructions run across
+channels, and on `outer` for large ones, which suit `matmul`. The other of the two has size 1.
+A value per user is `[outer, 1, K, inner]`, and so broadcasts over the columns of H and V.
+
+Real arithmetic is also what lets the models export to ONNX and LiteRT.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+
+import tensorflow as tf
+
+ROWS, COLUMNS = 1, 2
+
+# Both limits were measured under XLA on a CPU. Past them, `matmul` is faster.
+_MOST_BATCH_LAST_ENTRIES = 36
+_MOST_UNROLLED_TERMS = 16
+
+
+def prefers_batch_last(antennas: int, users: int) -> bool:
+    """Choose the layout for a problem size."""
+    return antennas * users <= _MOST_BATCH_LAST_ENTRIES
+
+
+def is_batch_last(x: tf.Tensor) -> bool:
+    return x.shape[-1] != 1
+
+
+def swap_batch(x: tf.Tensor) -> tf.Tensor:
+    """Move the batch to the other end."""
+    return tf.transpose(x, [3, 1, 2, 0])
+
+
+def with_layout(x: tf.Tensor, batch_last: bool) -> tf.Tensor:
+    return x if is_batch_last(x) == batch_last else swap_batch(x)
+
+
+def pack(x: tf.Tensor, batch_last: bool) -> tf.Tensor:
+    """Pack `[..., rows, columns]`, flattening the leading axes. Real input is only laid out."""
+    if x.dtype.is_complex:
+        x = tf.concat([tf.math.real(x), tf.math.imag(x)], -2)
+    return with_layout(tf.reshape(x, [-1, *x.shape[-2:], 1]), batch_last)
+
+
+def unpack_real(x: tf.Tensor, batch_shape: tf.Tensor | list[int]) -> tf.Tensor:
+    """Restore the leading axes of a packed real matrix."""
+    return tf.reshape(with_layout(x, False), tf.concat([batch_shape, x.shape[1:3]], 0))
+
+
+def unpack(x: tf.Tensor, batch_shape: tf.Tensor | list[int]) -> tf.Tensor:
+    """Invert `pack` for a complex matrix."""
+    return tf.complex(*tf.split(unpack_real(x, batch_shape), 2, -2))
+
+
+def parts(x: tf.Tensor) -> list[tf.Tensor]:
+    """Real and imaginary parts."""
+    return tf.split(x, 2, ROWS)
+
+
+def times_i(x: tf.Tensor) -> tf.Tensor:
+    real, imag = parts(x)
+    return tf.concat([-imag, real], ROWS)
+
+
+def scale_columns(x: tf.Tensor, factors: tf.Tensor) -> tf.Tensor:
+    """Multiply each column by a complex factor, `[outer, 2, K, inner]`."""
+    real, imag = parts(factors)
+    return x * real + times_i(x) * imag
+
+
+def abs2(x: tf.Tensor) -> tf.Tensor:
+    """Squared magnitude of each entry, as a real matrix."""
+    real, imag = parts(x)
+    return real * real + imag * imag
+
+
+def transpose(x: tf.Tensor) -> tf.Tensor:
+    """Transpose a real matrix."""
+    return tf.transpose(x, [0, 2, 1, 3])
+
+
+def sum_rows(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x, ROWS, keepdims=True)
+
+
+def sum_columns(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x, COLUMNS, keepdims=True)
+
+
+def add_slices(x: tf.Tensor, axis: int) -> tf.Tensor:
+    """Sum over a short axis. XLA fuses additions with what made `x`, but not reductions."""
+    if not is_batch_last(x) or x.shape[axis] > _MOST_UNROLLED_TERMS:
+        return tf.reduce_sum(x, axis, keepdims=True)
+    return reduce(tf.add, tf.split(x, x.shape[axis], axis))
+
+
+def column_power(x: tf.Tensor) -> tf.Tensor:
+    return sum_rows(x * x)
+
+
+def total_power(x: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x * x, [ROWS, COLUMNS], keepdims=True)
+
+
+def eye(size: int, dtype: tf.DType) -> tf.Tensor:
+    """The real identity, `[1, size, size, 1]`."""
+    return tf.reshape(tf.eye(size, dtype=dtype), [1, size, size, 1])
+
+
+def complex_eye(size: int, dtype: tf.DType) -> tf.Tensor:
+    return tf.reshape(tf.eye(2 * size, size, dtype=dtype), [1, 2 * size, size, 1])
+
+
+def diagonal(x: tf.Tensor) -> tf.Tensor:
+    """The diagonal of a complex square matrix, `[outer, 2, K, inner]`."""
+    own = eye(x.shape[COLUMNS], x.dtype)
+    return tf.concat([sum_rows(part * own) for part in parts(x)], ROWS)
+
+
+def operator(x: tf.Tensor) -> tf.Tensor:
+    """The real matrix that multiplies packed matrices as `x` does. Its transpose is `x^H`."""
+    return tf.concat([x, times_i(x)], COLUMNS)
+
+
+def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """`a @ b` for complex matrices."""
+    return real_matmul(operator(a), b)
+
+
+def adjoint_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """`a^H @ b` for complex matrices."""
+    return real_matmul(transpose(operator(a)), b)
+
+
+def outer_gram(x: tf.Tensor) -> tf.Tensor:
+    """`x @ x^H` for a complex matrix."""
+    as_operator = operator(x)
+    return real_matmul(as_operator, tf.split(transpose(as_operator), 2, COLUMNS)[0])
+
+
+def real_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """`a @ b` for real matrices that have the same batch."""
+    if not is_batch_last(a):
+        return tf.expand_dims(tf.matmul(tf.squeeze(a, 3), tf.squeeze(b, 3)), 3)
+    if a.shape[COLUMNS] > _MOST_UNROLLED_TERMS:
+        return swap_batch(real_matmul(swap_batch(a), swap_batch(b)))
+    return _unrolled_matmul(a, b)
+
+
+def unrolled_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
+    """`a @ b` as a sum of outer products, which XLA fuses into one loop. Batches broadcast."""
+    terms = a.shape[COLUMNS]
+    return reduce(tf.add, map(tf.multiply, tf.split(a, terms, COLUMNS), tf.split(b, terms, ROWS)))
+
+
+@tf.custom_gradient
+def _unrolled_matmul(a: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    # Autodiff would give one reduction for each term in place of two products.
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        return real_matmul(upstream, transpose(b)), real_matmul(transpose(a), upstream)
+
+    return unrolled_product(a, b), gradient

@@ -1,0 +1,42 @@
+"""Scalings and projections onto the power limits."""
+
+import tensorflow as tf
+
+from keras_dufp.ops import packed
+
+# A power this far under the noise counts as nothing. Its inverse root cubed, which gradients
+# contain, still fits in the type.
+NEGLIGIBLE_POWER = {tf.float32: 1e-24, tf.float64: 1e-180}
+
+
+def inverse_root(power: tf.Tensor) -> tf.Tensor:
+    """`power ** -0.5`, and 0 with a finite gradient where there is no power."""
+    least = tf.constant(NEGLIGIBLE_POWER[power.dtype], power.dtype)
+    return tf.cast(power > least, power.dtype) * tf.math.rsqrt(tf.maximum(power, least))
+
+
+def root(power: tf.Tensor) -> tf.Tensor:
+    """`power ** 0.5`, with a finite gradient at 0."""
+    return power * inverse_root(power)
+
+
+def unit_columns(x: tf.Tensor) -> tf.Tensor:
+    """Scale each column to norm 1. Zero columns stay zero."""
+    return x * inverse_root(packed.column_power(x))
+
+
+def full_power(beamformer: tf.Tensor) -> tf.Tensor:
+    """Scale to a total power of 1. A zero matrix stays zero."""
+    return beamformer * inverse_root(packed.total_power(beamformer))
+
+
+def project_total(beamformer: tf.Tensor) -> tf.Tensor:
+    """The nearest point with a total power of at most 1 (eq. 16)."""
+    return beamformer * tf.math.rsqrt(tf.maximum(packed.total_power(beamformer), 1))
+
+
+def project_antennas(beamformer: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:
+    """The nearest point at which no row has more power than its `limit`."""
+    load = packed.sum_columns(packed.abs2(beamformer)) / limit
+    factor = tf.math.rsqrt(tf.maximum(load, 1))
+    return beamformer * tf.concat([factor, factor], packed.ROWS)

@@ -1,0 +1,53 @@
+"""Order statistics along the last axis, with gradients only through the entries chosen."""
+
+import tensorflow as tf
+
+
+def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
+    """The `rank`-th smallest value, counting from 1. Of equal values, one gets the gradient."""
+    positions = tf.range(values.shape[-1], dtype=values.dtype)
+    found = values == _threshold(tf.stop_gradient(values), rank)
+    chosen = tf.reduce_max(tf.where(found, positions, -1), -1, keepdims=True)
+    return tf.reduce_sum(values * tf.cast(positions == chosen, values.dtype), -1)
+
+
+def mean_of_ranks(values: tf.Tensor, first: int, last: int) -> tf.Tensor:
+    """The mean of the `first`-th to the `last`-th smallest value."""
+    if first == last:
+        return order_statistic(values, first)
+    fixed = tf.stop_gradient(values)
+    shares = _among_smallest(fixed, last) - (_among_smallest(fixed, first - 1) if first > 1 else 0)
+    return tf.reduce_sum(values * shares, -1) / (last - first + 1)
+
+
+def _among_smallest(values: tf.Tensor, count: int) -> tf.Tensor:
+    """1 for the `count` smallest values and 0 for the rest. Ties share what is left."""
+    threshold = _threshold(values, count)
+    under, tied = values < threshold, values == threshold
+    tied_share = (count - _count(under, values.dtype)) / _count(tied, values.dtype)
+    return tf.cast(under, values.dtype) + tf.cast(tied, values.dtype) * tied_share
+
+
+def _count(mask: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    return tf.reduce_sum(tf.cast(mask, dtype), -1, keepdims=True)
+
+
+@tf.function(jit_compile=True, autograph=False)
+def _threshold(values: tf.Tensor, rank: int) -> tf.Tensor:
+    """The exact `rank`-th smallest value, by bisection: counting vectorises, sorting does not."""
+
+    def midpoint(low: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
+        return low / 2 + high / 2
+
+    def unsettled(low: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_any((low < midpoint(low, high)) & (midpoint(low, high) < high))
+
+    def halve(low: tf.Tensor, high: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        middle = midpoint(low, high)
+        count = _count(values <= middle, values.dtype)
+        return tf.where(count <= rank, middle, low), tf.where(count >= rank, middle, high)
+
+    least, most = (f(values, -1, keepdims=True) for f in (tf.reduce_min, tf.reduce_max))
+    low, high = tf.while_loop(unsettled, halve, (least, most))
+    bound = tf.where(_count(values <= low, values.dtype) >= rank, low, high)
+    return tf.reduce_max(tf.where(values <= bound, values, least), -1, keepdims=True)
