@@ -1,8 +1,10 @@
 """One gradient step with a trainable size."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
+import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.layers.state import StateLayer
@@ -34,7 +36,12 @@ class PGDStep(StateLayer):
         self.step_size = self.add_weight(shape=(), initializer=start, name="step_size")
 
     def update(self, link: Link) -> Link:
-        step = fp.ascent_direction(link) * (self.step_size / REFERENCE_SNR)
+        return self.advance(link, fp.ascent_direction(link), self.step_size)
+
+    @staticmethod
+    def advance(link: Link, direction: Callable[[tf.Tensor], tf.Tensor], size: tf.Tensor) -> Link:
+        """The step itself. Steps with the same g and u can share one `direction`."""
+        step = direction(link.beamformer) * (size / REFERENCE_SNR)
         return link._replace(beamformer=link.beamformer + step)
 
     def get_config(self) -> dict[str, Any]:

@@ -12,7 +12,9 @@ from keras_dufp.layers.pgd_step import PGDStep
 from keras_dufp.layers.power_projection import PowerProjection
 from keras_dufp.layers.start import MatchedFilter
 from keras_dufp.models.base import BeamformingModel
+from keras_dufp.ops import fp
 from keras_dufp.ops.link import Link
+from keras_dufp.ops.loops import trajectory
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -80,13 +82,18 @@ class UIDUFP(BeamformingModel):
         link = self.start.update(link)
         if self.projection.antenna_power is not None:
             link = self.projection.update(link)
-        iterates = []
-        for steps in self.steps:
-            link = self.aux_update.update(link)
-            for step in steps:
-                link = self.projection.update(step.update(link))
-            iterates.append(link)
-        return iterates
+        sizes = tf.stack([tf.stack([step.step_size.value for step in row]) for row in self.steps])
+
+        # The layers differ only in their step sizes, so one loop body compiles for them all.
+        def layer(index: tf.Tensor, beamformer: tf.Tensor) -> tf.Tensor:
+            state = self.aux_update.update(link._replace(beamformer=beamformer))
+            direction = fp.ascent_direction(state)
+            for size in tf.unstack(tf.gather(sizes, index)):
+                state = self.projection.update(PGDStep.advance(state, direction, size))
+            return state.beamformer
+
+        beamformers = trajectory(self.num_layers, layer, link.beamformer)
+        return [link._replace(beamformer=beamformer) for beamformer in beamformers]
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {

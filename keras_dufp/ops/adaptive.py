@@ -11,6 +11,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates, regularised
+from keras_dufp.ops.fusion import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.loops import repeat
 from keras_dufp.ops.projection import full_power
@@ -137,7 +138,7 @@ def _read(cell: _Cell, iterate: _Iterate) -> _Reading:
     leakage = packed.sum_rows(heard)
     interference = leakage + cell.disturbance
 
-    log_weight = cell.log_weight - packed.sum_columns(cell.log_weight * share)
+    log_weight = cell.log_weight - packed.sum_columns(cell.log_weight, share)
     log_alignment = tf.math.log(alignment + 1e-12)
     log_interference = tf.math.log(interference)
     log_sinr = log_alignment + log_share - log_interference
@@ -153,7 +154,7 @@ def _read(cell: _Cell, iterate: _Iterate) -> _Reading:
     # What more power would gain this user, over what it would cost all users: 1 at an optimum.
     log_profit = _clip(log_weight + log_sinr - rate - log_share - log_total_price - log_cost, -3, 3)
 
-    log_served = -_log(packed.sum_columns(share * share) + 1e-6)
+    log_served = -_log(packed.sum_columns(share, share) + 1e-6)
     earned = tf.exp(_clip(log_weight, -20, 20)) * rate * active
     log_earned = _log(earned / (packed.sum_columns(earned) + 1e-18) + 1e-6)
     strength = log_weight - cell.log_disturbance
@@ -191,12 +192,12 @@ def _think(network: Network, reading: _Reading, iterate: _Iterate) -> tf.Tensor:
     share = tf.exp(iterate.log_share)
 
     def less_mean(x: tf.Tensor) -> tf.Tensor:
-        return x - packed.sum_columns(x * share)
+        return x - packed.sum_columns(x, share)
 
     inputs = [reading.features, less_mean(reading.features), iterate.memory]
     hidden = tf.nn.relu(_dense(network.encode, tf.concat(inputs, packed.ROWS)))
     *sent, pooled = tf.split(hidden, len(reading.edges) + 1, packed.ROWS)
-    messages = [packed.real_matmul(x, edge) for x, edge in zip(sent, reading.edges, strict=True)]
+    messages = [packed.real_matmul(x, stored(edge)) for x, edge in zip(sent, reading.edges, strict=True)]
     combined = tf.concat([hidden, *messages, less_mean(pooled)], packed.ROWS)
     return tf.nn.relu(_dense(network.combine, combined))
 

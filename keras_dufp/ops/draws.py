@@ -11,8 +11,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-
-_MOST_UNROLLED_ANTENNAS = 4
+from keras_dufp.ops.fusion import stored
 
 
 def complex_normal(shape: tuple[int, int, int], seed: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
@@ -40,7 +39,7 @@ def wsr_draws(
     def gradient(upstream: tf.Tensor) -> list[tf.Tensor | None]:
         return [*_gradients(inputs, samples, tf.convert_to_tensor(upstream)), None]
 
-    return _compiled_draws(*inputs, samples), gradient
+    return _compiled_draws(*map(tf.stop_gradient, (*inputs, samples))), gradient
 
 
 def all_draws(
@@ -54,17 +53,26 @@ def all_draws(
     """`wsr_draws` with plain autodiff."""
     _, rows, users, num_draws = samples.shape
     adjoint = packed.transpose(packed.operator(beamformer))
-    if unroll:
-        change = packed.unrolled_product(adjoint, samples)
-    else:
+    mean = packed.real_matmul(adjoint, centre)
+    if not unroll:
         change = tf.matmul(tf.reshape(adjoint, [-1, rows]), tf.reshape(samples, [rows, -1]))
-        change = tf.reshape(change, [-1, 2 * users, users, num_draws])
-    return rates.weighted_sum_rate(packed.real_matmul(adjoint, centre) + spread * change, weights)
+        response = mean + spread * tf.reshape(change, [-1, 2 * users, users, num_draws])
+        return rates.weighted_sum_rate(packed.abs2(response), weights)
+
+    # Taken beam by beam, everything fuses into one loop that keeps no responses in memory.
+    adjoint, mean, spread, samples = map(stored, (adjoint, mean, spread, samples))
+    squares = [
+        tf.square(mean[:, j, None] + spread * packed.unrolled_product(adjoint[:, j, None], samples))
+        for j in range(2 * users)
+    ]
+    received = [squares[j] + squares[users + j] for j in range(users)]
+    return rates.weighted_sum_rate(tf.concat(received, packed.ROWS), weights)
 
 
 @tf.function(jit_compile=True, autograph=False)
 def _compiled_draws(*inputs: tf.Tensor) -> tf.Tensor:
-    return all_draws(*inputs, unroll=inputs[0].shape[packed.ROWS] <= 2 * _MOST_UNROLLED_ANTENNAS)
+    _, rows, users, _ = inputs[0].shape
+    return stored(all_draws(*inputs, unroll=packed.prefers_batch_last(rows // 2, users)))
 
 
 @tf.function(jit_compile=True, autograph=False)
@@ -82,8 +90,8 @@ def _gradients(
             packed.with_layout(x, packed.prefers_batch_last(rows // 2, users))
             for x in (*inputs, picked)
         )
-        response = rates.responses(centre + spread * picked, beamformer)
-        wsr = tf.reshape(rates.weighted_sum_rate(response, weights), [-1])
+        response = rates.responses(stored(centre + spread * picked), stored(beamformer))
+        wsr = tf.reshape(rates.weighted_sum_rate(packed.abs2(response), weights), [-1])
         return wsr * tf.reduce_sum(upstream, -1)
 
     def through(objective: Callable[..., tf.Tensor]) -> list[tf.Tensor]:

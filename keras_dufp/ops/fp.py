@@ -4,9 +4,12 @@ For fixed g and u the objective is `2 Re tr(B^H V) - tr(V^H A V)`, with
 `A = sum_k |u_k|^2 h_k h_k^H` and `b_k = sqrt(w_k (1 + g_k)) u_k h_k`.
 """
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
+from keras_dufp.ops.fusion import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import root
 
@@ -24,7 +27,7 @@ def auxiliaries(
     """The optimal g, and then u (eq. 11 and 10)."""
     gain, signal, interference = reception(response)
     g = signal / (interference + noise)
-    return g, gain * (amplitudes(g, weights) / (signal + interference + noise))
+    return g, stored(gain * (amplitudes(g, weights) / (signal + interference + noise)))
 
 
 def amplitudes(g: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
@@ -32,13 +35,19 @@ def amplitudes(g: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     return root(weights * (1 + g))
 
 
-def ascent_direction(link: Link) -> tf.Tensor:
-    """The gradient `2 (B - A V)` of the quadratic."""
+def ascent_direction(link: Link) -> Callable[[tf.Tensor], tf.Tensor]:
+    """The map from V to the gradient `2 (B - A V)`, for the g and u of `link`."""
     factor = packed.scale_columns(link.channel, link.u)
-    target = factor * amplitudes(link.g, link.weights)
+    target = stored(factor * amplitudes(link.g, link.weights))
     if link.antennas <= 2 * link.users:
-        curved = packed.matmul(packed.outer_gram(factor), link.beamformer)
-    else:
-        # Two thin products cost less than one with the L x L matrix, and are linear in L.
-        curved = packed.matmul(factor, packed.adjoint_matmul(factor, link.beamformer))
-    return 2 * (target - curved)
+        curvature = packed.operator(stored(packed.outer_gram(factor)))
+        return lambda beamformer: 2 * (target - packed.real_matmul(curvature, beamformer))
+
+    # Two thin products cost less than one with the L x L matrix, and are linear in L.
+    thin = packed.operator(factor)
+
+    def direction(beamformer: tf.Tensor) -> tf.Tensor:
+        projected = stored(packed.real_matmul(thin, beamformer, transpose_a=True))
+        return 2 * (target - packed.real_matmul(thin, projected))
+
+    return direction

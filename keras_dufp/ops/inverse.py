@@ -5,6 +5,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed
+from keras_dufp.ops.fusion import stored
 from keras_dufp.ops.loops import repeat
 
 
@@ -27,15 +28,15 @@ def loaded_inverse(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callabl
         pivot = tf.maximum(tf.gather(column, [index], axis=packed.ROWS), column_of(load))
         elsewhere = 1 - packed.parts(unit)[0]
         other_rows = tf.concat([elsewhere, elsewhere], packed.ROWS)
-        column = column * other_rows - unit
-        real, imag = (packed.transpose(part) for part in packed.parts(column / pivot))
-        kept = matrix * (other_rows * packed.transpose(elsewhere))
-        return kept - column * real + packed.times_i(column) * imag
+        column = stored(column * other_rows - unit)
+        real, imag = (packed.transpose(part) for part in packed.parts(stored(column / pivot)))
+        kept = matrix * stored(other_rows * packed.transpose(elsewhere))
+        return kept - column * real + stored(packed.times_i(column)) * imag
 
-    inverse = -repeat(size, sweep, tf.stop_gradient(gram + identity * load))
+    inverse = stored(-repeat(size, sweep, tf.stop_gradient(gram + identity * load)))
 
     def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        by_gram = -packed.matmul(inverse, packed.matmul(upstream, inverse))
-        return by_gram, packed.sum_rows(by_gram * identity)
+        by_gram = -stored(packed.matmul(inverse, stored(packed.matmul(stored(upstream), inverse))))
+        return by_gram, packed.sum_rows(by_gram, identity)
 
     return inverse, gradient

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed
+from keras_dufp.ops.fusion import stored
 
 PARAMETERS = ("power", "noise", "error_variance", "weights")
 
@@ -54,7 +55,7 @@ class Link(NamedTuple):
 
     def with_beamformer(self, beamformer: tf.Tensor) -> "Link":
         """Set the iterate from `[..., L, K]` in the caller's units."""
-        return self._replace(beamformer=self.pack(beamformer) / self.root_power)
+        return self._replace(beamformer=stored(self.pack(beamformer) / self.root_power))
 
     def pack(self, x: tf.Tensor) -> tf.Tensor:
         """Pack `[..., rows, K]` in this link's layout and precision."""
@@ -106,7 +107,7 @@ def make_link(
     root_noise = spread(tf.sqrt(as_real(noise, dtype)), users)
     scale = root_power / root_noise
     return Link(
-        channel=tf.cast(packed.pack(channel, batch_last), dtype) * scale,
+        channel=stored(tf.cast(packed.pack(channel, batch_last), dtype) * scale),
         error_variance=spread(as_real(error_variance, dtype), users) * scale * scale,
         weights=spread(as_real(weights, dtype), users),
         root_power=root_power,

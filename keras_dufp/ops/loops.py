@@ -22,9 +22,13 @@ def unrolled_loops() -> Iterator[None]:
         _unrolled.reset(token)
 
 
+def _unrolls(count: int) -> bool:
+    return _unrolled.get() or count == 1 or tf.executing_eagerly()
+
+
 def repeat(count: int, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) -> Carry:
     """Apply `body(index, carry)` `count` times. A rolled body is compiled only once."""
-    if _unrolled.get() or count == 1:
+    if _unrolls(count):
         for index in range(count):
             carry = body(tf.constant(index), carry)
         return carry
@@ -34,3 +38,22 @@ def repeat(count: int, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) 
         (tf.constant(0), carry),
         maximum_iterations=count,
     )[1]
+
+
+def trajectory(
+    count: int, body: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], start: tf.Tensor
+) -> list[tf.Tensor]:
+    """`repeat` on one tensor, which gives its value after each round."""
+    if _unrolls(count):
+        values = [start]
+        for index in range(count):
+            values.append(body(tf.constant(index), values[-1]))
+        return values[1:]
+
+    def record(index: tf.Tensor, carry: tuple) -> tuple[tf.Tensor, tf.TensorArray]:
+        value = tf.ensure_shape(body(index, carry[0]), start.shape)
+        return value, carry[1].write(index, value)
+
+    history = tf.TensorArray(start.dtype, count, element_shape=start.shape)
+    last, history = repeat(count, record, (start, history))
+    return [*tf.unstack(history.stack(), count)[:-1], last]

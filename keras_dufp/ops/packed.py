@@ -8,16 +8,19 @@ A value per user is `[outer, 1, K, inner]`, and so broadcasts over the columns o
 Real arithmetic is also what lets the models export to ONNX and LiteRT.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import reduce
 
 import tensorflow as tf
 
+from keras_dufp.ops.fusion import stored, under_xla
+
 ROWS, COLUMNS = 1, 2
 
-# Both limits were measured under XLA on a CPU. Past them, `matmul` is faster.
+# These limits were measured under XLA on a CPU. Past them, `matmul` is faster.
 _MOST_BATCH_LAST_ENTRIES = 36
 _MOST_UNROLLED_TERMS = 16
+_MOST_SUMMED_TERMS = 32
 
 
 def prefers_batch_last(antennas: int, users: int) -> bool:
@@ -68,7 +71,7 @@ def times_i(x: tf.Tensor) -> tf.Tensor:
 def scale_columns(x: tf.Tensor, factors: tf.Tensor) -> tf.Tensor:
     """Multiply each column by a complex factor, `[outer, 2, K, inner]`."""
     real, imag = parts(factors)
-    return x * real + times_i(x) * imag
+    return stored(x * real + times_i(x) * imag)
 
 
 def abs2(x: tf.Tensor) -> tf.Tensor:
@@ -82,26 +85,47 @@ def transpose(x: tf.Tensor) -> tf.Tensor:
     return tf.transpose(x, [0, 2, 1, 3])
 
 
-def sum_rows(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(x, ROWS, keepdims=True)
+def sum_rows(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
+    """The sum of `x`, or of `x * factor`, down each column."""
+    return stored(fused_sum(x, factor, ROWS))
 
 
-def sum_columns(x: tf.Tensor) -> tf.Tensor:
-    return tf.reduce_sum(x, COLUMNS, keepdims=True)
+def sum_columns(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
+    """The sum of `x`, or of `x * factor`, along each row."""
+    return stored(fused_sum(x, factor, COLUMNS))
 
 
-def add_slices(x: tf.Tensor, axis: int) -> tf.Tensor:
-    """Sum over a short axis. XLA fuses additions with what made `x`, but not reductions."""
-    if not is_batch_last(x) or x.shape[axis] > _MOST_UNROLLED_TERMS:
-        return tf.reduce_sum(x, axis, keepdims=True)
-    return reduce(tf.add, tf.split(x, x.shape[axis], axis))
+def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
+    """A short sum as additions of slices, which XLA vectorises and fuses, unlike a reduction."""
+    terms = x.shape[axis]
+    if not (under_xla() and is_batch_last(x) and terms <= _MOST_SUMMED_TERMS):
+        return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
+
+    # Autodiff would join the slices again one by one.
+    @tf.custom_gradient
+    def add_slices(*factors: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
+            if len(factors) == 1:
+                return [upstream + tf.zeros_like(factors[0])]
+            return [_sum_to(upstream * b, a) for a, b in (factors, factors[::-1])]
+
+        slices = zip(*(tf.split(f, terms, axis) for f in factors), strict=True)
+        return reduce(tf.add, (reduce(tf.multiply, term) for term in slices)), gradient
+
+    return add_slices(x) if factor is None else add_slices(x, factor)
+
+
+def _sum_to(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(x, [axis for axis in range(4) if like.shape[axis] == 1], keepdims=True)
 
 
 def column_power(x: tf.Tensor) -> tf.Tensor:
-    return sum_rows(x * x)
+    return sum_rows(x, x)
 
 
 def total_power(x: tf.Tensor) -> tf.Tensor:
+    if is_batch_last(x):
+        return fused_sum(column_power(x), None, COLUMNS)
     return tf.reduce_sum(x * x, [ROWS, COLUMNS], keepdims=True)
 
 
@@ -117,12 +141,12 @@ def complex_eye(size: int, dtype: tf.DType) -> tf.Tensor:
 def diagonal(x: tf.Tensor) -> tf.Tensor:
     """The diagonal of a complex square matrix, `[outer, 2, K, inner]`."""
     own = eye(x.shape[COLUMNS], x.dtype)
-    return tf.concat([sum_rows(part * own) for part in parts(x)], ROWS)
+    return tf.concat([sum_rows(part, own) for part in parts(x)], ROWS)
 
 
 def operator(x: tf.Tensor) -> tf.Tensor:
     """The real matrix that multiplies packed matrices as `x` does. Its transpose is `x^H`."""
-    return tf.concat([x, times_i(x)], COLUMNS)
+    return stored(tf.concat([x, times_i(x)], COLUMNS))
 
 
 def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
@@ -132,34 +156,49 @@ def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 def adjoint_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """`a^H @ b` for complex matrices."""
-    return real_matmul(transpose(operator(a)), b)
+    return real_matmul(operator(a), b, transpose_a=True)
 
 
 def outer_gram(x: tf.Tensor) -> tf.Tensor:
     """`x @ x^H` for a complex matrix."""
     as_operator = operator(x)
-    return real_matmul(as_operator, tf.split(transpose(as_operator), 2, COLUMNS)[0])
+    return real_matmul(as_operator, parts(as_operator)[0], transpose_b=True)
 
 
-def real_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """`a @ b` for real matrices that have the same batch."""
+def real_matmul(
+    a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False
+) -> tf.Tensor:
+    """`a @ b` for real matrices that have the same batch. Pass operands that are `stored`."""
+    flags = transpose_a, transpose_b
     if not is_batch_last(a):
-        return tf.expand_dims(tf.matmul(tf.squeeze(a, 3), tf.squeeze(b, 3)), 3)
-    if a.shape[COLUMNS] > _MOST_UNROLLED_TERMS:
-        return swap_batch(real_matmul(swap_batch(a), swap_batch(b)))
-    return _unrolled_matmul(a, b)
+        return tf.expand_dims(tf.matmul(tf.squeeze(a, 3), tf.squeeze(b, 3), *flags), 3)
+    if a.shape[ROWS if transpose_a else COLUMNS] > _MOST_UNROLLED_TERMS or not under_xla():
+        return swap_batch(real_matmul(swap_batch(a), swap_batch(b), *flags))
 
-
-def unrolled_product(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
-    """`a @ b` as a sum of outer products, which XLA fuses into one loop. Batches broadcast."""
-    terms = a.shape[COLUMNS]
-    return reduce(tf.add, map(tf.multiply, tf.split(a, terms, COLUMNS), tf.split(b, terms, ROWS)))
-
-
-@tf.custom_gradient
-def _unrolled_matmul(a: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     # Autodiff would give one reduction for each term in place of two products.
-    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return real_matmul(upstream, transpose(b)), real_matmul(transpose(a), upstream)
+    @tf.custom_gradient
+    def product(a: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+            up = stored(tf.convert_to_tensor(upstream))
+            by_a = (b, up, transpose_b, True) if transpose_a else (up, b, False, not transpose_b)
+            by_b = (up, a, True, transpose_a) if transpose_b else (a, up, not transpose_a, False)
+            return real_matmul(*by_a), real_matmul(*by_b)
 
-    return unrolled_product(a, b), gradient
+        return unrolled_product(a, b, *flags), gradient
+
+    return product(a, b)
+
+
+def unrolled_product(
+    a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False
+) -> tf.Tensor:
+    """`a @ b` as a sum of outer products, which XLA fuses into one loop. Batches broadcast."""
+
+    def slices(x: tf.Tensor, axis: int, transposed: bool) -> Iterable[tf.Tensor]:
+        if not transposed:
+            return tf.split(x, x.shape[axis], axis)
+        other = ROWS + COLUMNS - axis
+        return (tf.expand_dims(vector, axis) for vector in tf.unstack(x, axis=other))
+
+    columns, rows = slices(a, COLUMNS, transpose_a), slices(b, ROWS, transpose_b)
+    return reduce(tf.add, map(tf.multiply, columns, rows))

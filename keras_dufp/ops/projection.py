@@ -3,6 +3,7 @@
 import tensorflow as tf
 
 from keras_dufp.ops import packed
+from keras_dufp.ops.fusion import stored
 
 # A power this far under the noise counts as nothing. Its inverse root cubed, which gradients
 # contain, still fits in the type.
@@ -22,17 +23,19 @@ def root(power: tf.Tensor) -> tf.Tensor:
 
 def unit_columns(x: tf.Tensor) -> tf.Tensor:
     """Scale each column to norm 1. Zero columns stay zero."""
-    return x * inverse_root(packed.column_power(x))
+    return stored(x * inverse_root(packed.column_power(x)))
 
 
 def full_power(beamformer: tf.Tensor) -> tf.Tensor:
     """Scale to a total power of 1. A zero matrix stays zero."""
-    return beamformer * inverse_root(packed.total_power(beamformer))
+    beamformer = stored(beamformer)
+    return stored(beamformer * inverse_root(packed.total_power(beamformer)))
 
 
 def project_total(beamformer: tf.Tensor) -> tf.Tensor:
     """The nearest point with a total power of at most 1 (eq. 16)."""
-    return beamformer * tf.math.rsqrt(tf.maximum(packed.total_power(beamformer), 1))
+    beamformer = stored(beamformer)
+    return stored(beamformer * tf.math.rsqrt(tf.maximum(packed.total_power(beamformer), 1)))
 
 
 def project_antennas(beamformer: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:

@@ -5,32 +5,31 @@ import math
 import tensorflow as tf
 
 from keras_dufp.ops import packed
+from keras_dufp.ops.fusion import stored
 from keras_dufp.ops.link import Link
 
 
 def responses(channel: tf.Tensor, beamformer: tf.Tensor) -> tf.Tensor:
     """`V^H H`: entry (j, k) is the conjugate of what user k hears of beam j."""
-    return packed.adjoint_matmul(beamformer, channel)
+    return stored(packed.adjoint_matmul(beamformer, channel))
 
 
 def signal_and_interference(received: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Split `|V^H H|^2` into each user's own power and that of the other beams."""
     own = packed.eye(received.shape[packed.COLUMNS], received.dtype)
     # At high SNR `total - signal` cancels to nothing, so the interference is summed itself.
-    signal, interference = (
-        packed.add_slices(received * mask, packed.ROWS) for mask in (own, 1 - own)
-    )
+    signal, interference = (packed.fused_sum(received, m, packed.ROWS) for m in (own, 1 - own))
     return signal, interference
 
 
-def weighted_sum_rate(response: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    """The WSR in bit/s/Hz, `[outer, inner]`, from the output of `responses`."""
-    signal, interference = signal_and_interference(packed.abs2(response))
-    rates = tf.math.log1p(signal / (interference + 1))
-    return packed.add_slices(weights * rates, packed.COLUMNS)[:, 0, 0] / math.log(2)
+def weighted_sum_rate(received: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """The WSR in bit/s/Hz, `[outer, inner]`, from `|V^H H|^2`."""
+    signal, interference = signal_and_interference(received)
+    rates = tf.math.log1p(stored(signal / (interference + 1)))
+    return packed.fused_sum(rates, weights, packed.COLUMNS)[:, 0, 0] / math.log(2)
 
 
 def nominal_wsr(link: Link) -> tf.Tensor:
     """The WSR of each channel if its estimate is exact, `[batch]`."""
     response = responses(link.channel, link.beamformer)
-    return tf.reshape(weighted_sum_rate(response, link.weights), [-1])
+    return tf.reshape(weighted_sum_rate(packed.abs2(response), link.weights), [-1])

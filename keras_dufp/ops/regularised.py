@@ -9,6 +9,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
+from keras_dufp.ops.fusion import stored
 from keras_dufp.ops.inverse import loaded_inverse
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import NEGLIGIBLE_POWER, full_power, inverse_root, unit_columns
@@ -32,9 +33,9 @@ def geometry_of(link: Link) -> Geometry:
     """Measure a link. A user with no weight or no channel is off, and gets a gain of 1."""
     gain = packed.column_power(link.channel)
     active = tf.cast((gain > NEGLIGIBLE_POWER[gain.dtype]) & (link.weights > 0), gain.dtype)
-    unit = link.channel * (active * inverse_root(gain))
+    unit = stored(link.channel * (active * inverse_root(gain)))
     per_user = packed.adjoint_matmul(unit, unit), gain * active + (1 - active), active
-    return Geometry(unit, *(packed.with_layout(x, True) for x in per_user))
+    return Geometry(unit, *(stored(packed.with_layout(x, True)) for x in per_user))
 
 
 def mixing(geometry: Geometry, load: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -42,14 +43,14 @@ def mixing(geometry: Geometry, load: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
     `X = (correlation + diag(load))^-1 diag(1 + load)` tends to the identity as the load grows.
     """
-    load = tf.clip_by_value(load, _LEAST_LOAD[load.dtype], _GREATEST_LOAD[load.dtype])
-    return loaded_inverse(geometry.correlation, load) * (1 + load), load
+    load = stored(tf.clip_by_value(load, _LEAST_LOAD[load.dtype], _GREATEST_LOAD[load.dtype]))
+    return stored(loaded_inverse(geometry.correlation, load) * (1 + load)), load
 
 
 def directions(geometry: Geometry, mix: tf.Tensor) -> tf.Tensor:
     """The unit-norm beams of a mixing matrix, in the layout of the link."""
     mix = packed.with_layout(mix, packed.is_batch_last(geometry.unit))
-    return unit_columns(packed.matmul(geometry.unit, mix))
+    return unit_columns(stored(packed.matmul(geometry.unit, mix)))
 
 
 def couplings(geometry: Geometry, mix: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -59,20 +60,20 @@ def couplings(geometry: Geometry, mix: tf.Tensor, load: tf.Tensor) -> tuple[tf.T
     """
     users = mix.shape[packed.COLUMNS]
     own = packed.eye(users, mix.dtype)
-    own_gain = packed.sum_rows(geometry.correlation * mix)
+    own_gain = packed.sum_rows(geometry.correlation, mix)
     leak = packed.abs2(mix) * (1 - own) * packed.transpose(load)
     if geometry.unit.shape[packed.ROWS] < 2 * users:
         # With more users than antennas the short form below cancels badly.
         beams = packed.matmul(packed.with_layout(geometry.unit, True), mix)
         power = packed.column_power(beams)
     else:
-        diagonal = packed.sum_rows(mix * packed.complex_eye(users, mix.dtype))
+        diagonal = packed.sum_rows(mix, packed.complex_eye(users, mix.dtype))
         power = diagonal * own_gain - packed.sum_rows(leak)
     heard = leak * packed.transpose(load) + own * tf.square(own_gain)
     # Nobody hears more than the whole beam; this bound only undoes rounding.
     power = tf.maximum(power, tf.reduce_max(heard, packed.ROWS, keepdims=True))
     power = power + (1 - geometry.active) + 1e-12
-    return packed.transpose(heard / power), power
+    return stored(packed.transpose(heard / power)), power
 
 
 def measured_couplings(geometry: Geometry, beamformer: tf.Tensor) -> tf.Tensor:
