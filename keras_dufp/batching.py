@@ -5,6 +5,7 @@ They also bound memory, stay in cache, and run side by side on several cores.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
@@ -14,17 +15,17 @@ import tensorflow as tf
 Problem = Mapping[str, tf.Tensor]
 
 _MATRICES = ("channel", "beamformer")
-_ENTRIES_PER_CHUNK = 2**14
-_LEAST_CHUNK, _GREATEST_CHUNK = 16, 512
-_SMALL_CHUNK_DIVISOR = 16
+# (Most entries of a matrix, small chunk, full chunk). The sizes are odd multiples of 16: with a
+# power of two, the rows of a batch-last matrix evict each other from the cache.
+_CHUNK_SIZES = ((32, 16, 208), (128, 16, 80), (512, 1, 48), (math.inf, 1, 16))
 _PARALLEL_CHUNKS = 4
 
 
 def chunk_size(count: int | None, antennas: int, users: int) -> int:
     """One of two sizes for each L and K: a small one for few channels, and a full one."""
-    fitting = _ENTRIES_PER_CHUNK // (users * max(users, antennas // 4))
-    full = 1 << (min(max(fitting, _LEAST_CHUNK), _GREATEST_CHUNK).bit_length() - 1)
-    return full // _SMALL_CHUNK_DIVISOR if count is not None and count <= full // 4 else full
+    entries = users * max(users, antennas // 4)
+    small, full = next(sizes for most, *sizes in _CHUNK_SIZES if entries <= most)
+    return small if count is not None and count <= full // 4 else full
 
 
 class Batched:
@@ -47,7 +48,7 @@ class Batched:
                 "The numbers of antennas and users must be known when a function is traced. "
                 f"Received: H of shape {problem['channel'].shape}"
             )
-        size = size or chunk_size(None if None in batch else int(np.prod(batch)), antennas, users)
+        size = size or chunk_size(None if None in batch else math.prod(batch), antennas, users)
         inputs = {name: _as_input(name, value) for name, value in problem.items()}
         scalars = {name: x for name, x in options.items() if isinstance(x, np.generic | tf.Tensor)}
         fixed = tuple((name, x) for name, x in options.items() if name not in scalars)

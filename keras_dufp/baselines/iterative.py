@@ -102,7 +102,11 @@ def _quadratic(
     """u and the amplitudes as complex `[n, 1, K]`, and the errors' load on the diagonal of A."""
     u, amplitude = factors(packed.pack(response, True), weights, 1 + error * power)
     load = tf.reshape(packed.sum_columns(packed.abs2(u) * error), [-1])
-    return packed.unpack(u, [-1]), tf.cast(packed.unpack_real(amplitude, [-1]), response.dtype), load
+    return (
+        packed.unpack(u, [-1]),
+        tf.cast(packed.unpack_real(amplitude, [-1]), response.dtype),
+        load,
+    )
 
 
 @Batched

@@ -33,7 +33,9 @@ class PowerProjection(StateLayer):
     def update(self, link: Link) -> Link:
         beamformer = link.beamformer
         if self.antenna_power is not None:
-            checks.check_broadcast("antenna_power", self.antenna_power.shape, [link.antennas], "[L]")
+            checks.check_broadcast(
+                "antenna_power", self.antenna_power.shape, [link.antennas], "[L]"
+            )
             limit = as_real(self.antenna_power.reshape(1, -1, 1, 1), beamformer.dtype)
             beamformer = projection.project_antennas(beamformer, limit / tf.square(link.root_power))
         return link._replace(beamformer=projection.project_total(beamformer))

@@ -82,7 +82,9 @@ class DLUI(BeamformingModel):
         for dense in self.network:
             x = dense(x)
         # Users who are off take no share.
-        logits = link.pack(x[:, None]) + packed.with_layout(geometry.active - 1, link.batch_last) * 1e30
+        logits = (
+            link.pack(x[:, None]) + packed.with_layout(geometry.active - 1, link.batch_last) * 1e30
+        )
         amplitudes = root(tf.nn.softmax(logits, packed.COLUMNS))
         return [link._replace(beamformer=full_power(directions * amplitudes))]
 

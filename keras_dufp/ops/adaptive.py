@@ -11,7 +11,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates, regularised
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.loops import repeat
 from keras_dufp.ops.projection import full_power
@@ -197,7 +197,9 @@ def _think(network: Network, reading: _Reading, iterate: _Iterate) -> tf.Tensor:
     inputs = [reading.features, less_mean(reading.features), iterate.memory]
     hidden = tf.nn.relu(_dense(network.encode, tf.concat(inputs, packed.ROWS)))
     *sent, pooled = tf.split(hidden, len(reading.edges) + 1, packed.ROWS)
-    messages = [packed.real_matmul(x, stored(edge)) for x, edge in zip(sent, reading.edges, strict=True)]
+    messages = [
+        packed.real_matmul(x, stored(edge)) for x, edge in zip(sent, reading.edges, strict=True)
+    ]
     combined = tf.concat([hidden, *messages, less_mean(pooled)], packed.ROWS)
     return tf.nn.relu(_dense(network.combine, combined))
 

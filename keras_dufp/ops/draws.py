@@ -11,7 +11,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 
 
 def complex_normal(shape: tuple[int, int, int], seed: tf.Tensor, dtype: tf.DType) -> tf.Tensor:

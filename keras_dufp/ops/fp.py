@@ -9,7 +9,7 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import root
 

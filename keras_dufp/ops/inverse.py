@@ -5,11 +5,11 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import custom_gradient, stored
 from keras_dufp.ops.loops import repeat
 
 
-@tf.custom_gradient
+@custom_gradient
 def loaded_inverse(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
     """`(gram + diag(load))^-1`, for a positive semidefinite `gram` and a positive `load`.
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 
 PARAMETERS = ("power", "noise", "error_variance", "weights")
 

@@ -1,34 +1,18 @@
 """Counted loops: rolled for XLA, unrolled for converters."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import TypeVar
 
 import tensorflow as tf
 
+from keras_dufp.ops.tracing import unrolls_loops
+
 Carry = TypeVar("Carry")
-
-_unrolled = ContextVar("unrolled", default=False)
-
-
-@contextmanager
-def unrolled_loops() -> Iterator[None]:
-    """Trace `repeat` as straight-line code, which ONNX and LiteRT run best."""
-    token = _unrolled.set(True)
-    try:
-        yield
-    finally:
-        _unrolled.reset(token)
-
-
-def _unrolls(count: int) -> bool:
-    return _unrolled.get() or count == 1 or tf.executing_eagerly()
 
 
 def repeat(count: int, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) -> Carry:
     """Apply `body(index, carry)` `count` times. A rolled body is compiled only once."""
-    if _unrolls(count):
+    if count == 1 or unrolls_loops():
         for index in range(count):
             carry = body(tf.constant(index), carry)
         return carry
@@ -44,7 +28,7 @@ def trajectory(
     count: int, body: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], start: tf.Tensor
 ) -> list[tf.Tensor]:
     """`repeat` on one tensor, which gives its value after each round."""
-    if _unrolls(count):
+    if count == 1 or unrolls_loops():
         values = [start]
         for index in range(count):
             values.append(body(tf.constant(index), values[-1]))

@@ -13,7 +13,7 @@ from functools import reduce
 
 import tensorflow as tf
 
-from keras_dufp.ops.fusion import stored, under_xla
+from keras_dufp.ops.tracing import custom_gradient, stored, under_xla
 
 ROWS, COLUMNS = 1, 2
 
@@ -102,7 +102,7 @@ def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
         return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
 
     # Autodiff would join the slices again one by one.
-    @tf.custom_gradient
+    @custom_gradient
     def add_slices(*factors: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
             if len(factors) == 1:
@@ -176,7 +176,7 @@ def real_matmul(
         return swap_batch(real_matmul(swap_batch(a), swap_batch(b), *flags))
 
     # Autodiff would give one reduction for each term in place of two products.
-    @tf.custom_gradient
+    @custom_gradient
     def product(a: tf.Tensor, b: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
             up = stored(tf.convert_to_tensor(upstream))

@@ -3,7 +3,7 @@
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 
 # A power this far under the noise counts as nothing. Its inverse root cubed, which gradients
 # contain, still fits in the type.

@@ -2,13 +2,17 @@
 
 import tensorflow as tf
 
+from keras_dufp.ops.tracing import stored
+
 
 def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
     """The `rank`-th smallest value, counting from 1. Of equal values, one gets the gradient."""
-    positions = tf.range(values.shape[-1], dtype=values.dtype)
-    found = values == _threshold(tf.stop_gradient(values), rank)
+    rows = stored(tf.reshape(values, [-1, values.shape[-1]]))
+    positions = tf.range(rows.shape[-1], dtype=rows.dtype)
+    found = rows == _threshold(tf.stop_gradient(rows), rank)
     chosen = tf.reduce_max(tf.where(found, positions, -1), -1, keepdims=True)
-    return tf.reduce_sum(values * tf.cast(positions == chosen, values.dtype), -1)
+    picked = tf.reduce_sum(rows * tf.cast(positions == chosen, rows.dtype), -1)
+    return tf.reshape(stored(picked), tf.shape(values)[:-1])
 
 
 def mean_of_ranks(values: tf.Tensor, first: int, last: int) -> tf.Tensor:

@@ -5,7 +5,7 @@ import math
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
 
 
@@ -25,8 +25,14 @@ def signal_and_interference(received: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 def weighted_sum_rate(received: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     """The WSR in bit/s/Hz, `[outer, inner]`, from `|V^H H|^2`."""
     signal, interference = signal_and_interference(received)
-    rates = tf.math.log1p(stored(signal / (interference + 1)))
+    rates = _log1p(stored(signal / (interference + 1)))
     return packed.fused_sum(rates, weights, packed.COLUMNS)[:, 0, 0] / math.log(2)
+
+
+def _log1p(x: tf.Tensor) -> tf.Tensor:
+    # The second term restores what the sum rounded away. XLA's own takes twice as long.
+    total = 1 + x
+    return tf.math.log(total) + tf.stop_gradient((x - (total - 1)) / total)
 
 
 def nominal_wsr(link: Link) -> tf.Tensor:

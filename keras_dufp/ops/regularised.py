@@ -9,7 +9,7 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-from keras_dufp.ops.fusion import stored
+from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.inverse import loaded_inverse
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import NEGLIGIBLE_POWER, full_power, inverse_root, unit_columns
@@ -91,4 +91,6 @@ def error_aware_rzf(link: Link) -> tf.Tensor:
     """RZF with the load `K (1 + error_variance)`, and equal power for the K users who are on."""
     geometry = geometry_of(link)
     disturbance = packed.with_layout(1 + link.error_variance, True)
-    return full_power(loaded_directions(geometry, packed.sum_columns(geometry.active) * disturbance))
+    return full_power(
+        loaded_directions(geometry, packed.sum_columns(geometry.active) * disturbance)
+    )

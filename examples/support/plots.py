@@ -1,0 +1,61 @@
+"""Plots in which curves that coincide can be told apart, also in greyscale."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from keras_dufp.files import atomic_path
+from support.tables import Row
+
+# Markers are hollow and differ in shape and size, so none hides another.
+STYLES = {
+    "4PGD": {"color": "#0072B2", "marker": "^", "linestyle": "-", "markersize": 6},
+    "8PGD": {"color": "#D55E00", "marker": "v", "linestyle": "--", "markersize": 6},
+    "WMMSE": {"color": "#000000", "marker": "o", "linestyle": "-", "markersize": 9},
+    "FP": {"color": "#777777", "marker": "x", "linestyle": ":", "markersize": 5},
+    "DL-UI": {"color": "#CC79A7", "marker": "D", "linestyle": "-.", "markersize": 5},
+    "Error-aware WMMSE": {"color": "#009E73", "marker": "s", "linestyle": "--", "markersize": 6},
+    "Error-aware RZF": {"color": "#E69F00", "marker": "+", "linestyle": ":", "markersize": 7},
+    "beamform (ours)": {"color": "#5B2C83", "marker": "*", "linestyle": "-", "markersize": 9},
+}
+
+
+def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, error: str | None = None) -> None:
+    for method, style in STYLES.items():
+        if points := [row for row in rows if row["method"] == method]:
+            xs, ys = ([row[key] for row in points] for key in (x, y))
+            axes.plot(xs, ys, label=method, fillstyle="none", linewidth=1.1, **style)
+            if error:
+                bars = [row[error] for row in points]
+                axes.errorbar(xs, ys, bars, fmt="none", ecolor=style["color"], capsize=2, lw=0.8)
+    ticks = sorted({row[x] for row in rows})
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.grid(alpha=0.25)
+
+
+def plot_rates(rows: Sequence[Row], x: str, label: str, path: Path, zoom: float) -> None:
+    """The rates, and beside them the paired differences down to `-zoom`."""
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    rates, differences = figure.subplots(1, 2)
+    draw_curves(rates, rows, x, "robust_wsr")
+    rates.set(xlabel=label, ylabel="Robust WSR (bit/s/Hz)")
+    draw_curves(differences, rows, x, "difference", "interval_95")
+    low, high = differences.get_ylim()
+    differences.set(
+        xlabel=label,
+        ylabel=f"Gain over {rows[0]['reference']} (bit/s/Hz), 95 % interval",
+        ylim=(max(low, -zoom), min(high, 3 * zoom)),
+    )
+    save(figure, rates, path)
+
+
+def save(figure: Figure, labelled: Axes, path: Path) -> None:
+    """Add the legend of `labelled`, and write PNG and PDF."""
+    handles, labels = labelled.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    for suffix in (".png", ".pdf"):
+        with atomic_path(path.with_suffix(suffix), overwrite=True) as partial:
+            figure.savefig(partial, dpi=150)
+    print(f"Wrote {path}.png and .pdf")

@@ -1,0 +1,55 @@
+"""How the operations are being traced: under XLA or not, for an export or not."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import tensorflow as tf
+from tensorflow.compiler.tf2xla.python import xla
+
+_exporting = ContextVar("exporting", default=False)
+
+
+@contextmanager
+def exporting() -> Iterator[None]:
+    """Trace for inference in another program, which has none of our gradient functions."""
+    token = _exporting.set(True)
+    try:
+        yield
+    finally:
+        _exporting.reset(token)
+
+
+def under_xla() -> bool:
+    return tf.__internal__.get_enclosing_xla_context() is not None
+
+
+def unrolls_loops() -> bool:
+    """XLA compiles a rolled loop faster. ONNX, LiteRT and eager mode run straight code best."""
+    return tf.executing_eagerly() or (_exporting.get() and not under_xla())
+
+
+def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
+    """`tf.custom_gradient`, left out of exports."""
+    with_gradient = tf.custom_gradient(function)
+
+    @functools.wraps(function)
+    def wrapped(*inputs: tf.Tensor) -> tf.Tensor:
+        return function(*inputs)[0] if _exporting.get() else with_gradient(*inputs)
+
+    return wrapped
+
+
+def stored(x: tf.Tensor) -> tf.Tensor:
+    """`x`, computed once and kept in memory. Outside XLA this does nothing.
+
+    Left alone, XLA on a CPU recomputes a chain of cheap operations for every entry of every
+    product that reads it, which makes these models ten times slower.
+    """
+    return _barrier(x) if under_xla() else x
+
+
+@custom_gradient
+def _barrier(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    return xla.optimization_barrier(x)[0], lambda upstream: stored(tf.convert_to_tensor(upstream))
