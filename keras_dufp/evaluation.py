@@ -112,7 +112,9 @@ def _robust_wsr(
 
     if num_blocks == 1:
         return _quantile(block(0), rank)
-    blocks = tf.map_fn(block, tf.range(num_blocks), tf.float32, parallel_iterations=1)
+    blocks = tf.map_fn(
+        block, tf.range(num_blocks), fn_output_signature=tf.float32, parallel_iterations=1
+    )
     draws = tf.reshape(tf.transpose(blocks, [1, 0, 2]), [-1, num_blocks * block_size])
     return _quantile(draws[:, :num_draws], rank)
 

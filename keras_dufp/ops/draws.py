@@ -11,7 +11,10 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
+from keras_dufp.ops.loops import repeat
 from keras_dufp.ops.tracing import stored
+
+_MOST_DRAWS_PER_BLOCK = 100
 
 
 def complex_normal(shape: tuple[int, int, int], seed: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
@@ -100,8 +103,23 @@ def _gradients(
             value = objective(*inputs)
         return tape.gradient(value, list(inputs))
 
-    return tf.cond(
-        tf.reduce_max(tf.reduce_sum(read, -1)) <= 1,
-        lambda: through(one_draw),
-        lambda: through(lambda *inputs: all_draws(*inputs, samples) * upstream),
-    )
+    # XLA reserves memory for the branch not taken too, so this one goes block by block.
+    def every_draw() -> list[tf.Tensor]:
+        num_blocks = math.ceil(samples.shape[-1] / _MOST_DRAWS_PER_BLOCK)
+        sample_blocks, upstream_blocks = _blocks(samples, num_blocks), _blocks(upstream, num_blocks)
+
+        def add_block(index: tf.Tensor, totals: list[tf.Tensor]) -> list[tf.Tensor]:
+            block, factor = tf.gather(sample_blocks, index), tf.gather(upstream_blocks, index)
+            parts = through(lambda *inputs: all_draws(*inputs, block) * factor)
+            return [tf.ensure_shape(a + b, a.shape) for a, b in zip(totals, parts, strict=True)]
+
+        return repeat(num_blocks, add_block, [tf.zeros_like(x) for x in inputs])
+
+    sparse = tf.reduce_max(tf.reduce_sum(read, -1)) <= 1
+    return tf.cond(sparse, lambda: through(one_draw), every_draw)
+
+
+def _blocks(x: tf.Tensor, count: int) -> tf.Tensor:
+    """Split the last axis into `count` blocks on a new first axis, filling up with zeros."""
+    padded = tf.pad(x, [[0, 0]] * (x.shape.rank - 1) + [[0, -x.shape[-1] % count]])
+    return tf.stack(tf.split(padded, count, -1))
