@@ -6,6 +6,7 @@ The names in `__all__`, here and in `baselines` and `channels`, are the public i
 from keras_dufp import baselines, channels
 from keras_dufp.channels.error_models import ChannelAgeing, CovarianceError, MeasuredResiduals
 from keras_dufp.evaluation import robust_wsr, wsr
+from keras_dufp.export import export_model
 from keras_dufp.files import Layout, load_channels, save_beamformers
 from keras_dufp.inference import beamform
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
@@ -20,6 +21,7 @@ from keras_dufp.metrics import RobustWSR
 from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.dlui import DLUI
 from keras_dufp.models.uidufp import UIDUFP
+from keras_dufp.precoding import robust_precoding_matrix
 
 __all__ = [
     "DLUI",
@@ -42,7 +44,9 @@ __all__ = [
     "baselines",
     "beamform",
     "channels",
+    "export_model",
     "load_channels",
+    "robust_precoding_matrix",
     "robust_wsr",
     "save_beamformers",
     "wsr",

@@ -14,7 +14,7 @@ _SMALLEST, _LARGEST = 1e-30, 1e30
 _PLAUSIBLE_SNR_DB = (-45, 90)
 _GREATEST_SNR_DB = 150
 _PLAUSIBLE_NMSE_DB = 20
-_MUST_BE_POSITIVE = ("power", "noise", "antenna_power")
+_MUST_BE_POSITIVE = ("power", "noise", "antenna_power", "alpha")
 
 
 def as_array(name: str, value: Any) -> np.ndarray | tf.Tensor:

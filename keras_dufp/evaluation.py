@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.special
 import tensorflow as tf
 
 from keras_dufp import checks
@@ -79,6 +80,19 @@ def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None) -> Any:
         One value for each channel, `[...]`.
     """
     return _wsr(_check(H, V, noise=noise, weights=weights))
+
+
+def interval_of_mean(scores: np.ndarray) -> float | None:
+    """Half the width of the 95 % interval of the mean of scores or paired differences, `[n]`.
+
+    Neighbouring channels share their draws, so the spread is taken between groups of them.
+    """
+    if len(scores) < 2:
+        return None
+    count = max(len(scores) // _MOST_CHANNELS_PER_CHUNK, min(len(scores), 8))
+    means = [group.mean(dtype=float) for group in np.array_split(scores, count)]
+    error = np.std(means, ddof=1) / math.sqrt(count)
+    return float(error * scipy.special.stdtrit(count - 1, 0.975))
 
 
 def _check(channel: Any, beamformer: Any, **parameters: Any) -> dict[str, Any]:

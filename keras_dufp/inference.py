@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.models.adaptive import AdaptiveBeamformer
-from keras_dufp.models.base import BeamformingModel
+from keras_dufp.models.base import BeamformingModel, check_model
 from keras_dufp.ops.link import link_of
 
 _solvers: weakref.WeakKeyDictionary[BeamformingModel, Batched] = weakref.WeakKeyDictionary()
@@ -44,11 +44,7 @@ def beamform(
     parameters = {"power": power, "noise": noise, "error_variance": error_variance}
     problem = checks.check_problem(H, parameters | {"weights": 1.0 if weights is None else weights})
     model = _pretrained() if model is None else model
-    if not isinstance(model, BeamformingModel):
-        raise ValueError(
-            "`model` must be an AdaptiveBeamformer, a UIDUFP or a DLUI. "
-            f"Received: {type(model).__name__}"
-        )
+    check_model(model)
     if model not in _solvers:
         _solvers[model] = _solver(weakref.proxy(model))
     if None not in problem["channel"].shape[-2:]:

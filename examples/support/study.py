@@ -24,7 +24,7 @@ class Study:
         self.settings = s = options.settings
         self.link = {"power": s.power, "noise": s.noise}
         self.H = dufp.channels.rayleigh(s.test_channels, s.antennas, s.users, s.test_seed)
-        self.error_variances = ERROR_VARIANCES[::4] if options.scale == "tiny" else ERROR_VARIANCES
+        self.error_variances = ERROR_VARIANCES[1::3] if options.scale == "tiny" else ERROR_VARIANCES
 
     def score(self, V: Any, **errors: Any) -> np.ndarray:
         """The robust WSR of each held-out channel."""

@@ -6,20 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.stats
 
+from keras_dufp.evaluation import interval_of_mean
 from keras_dufp.files import atomic_path
 
 Row = dict[str, Any]
-
-# `robust_wsr` shares its draws among this many channels, so only such groups are independent.
-_GROUP = 64
-
-
-def interval(values: np.ndarray) -> float:
-    """Half the width of the 95 % interval of the mean."""
-    means = [group.mean() for group in np.array_split(values, max(len(values) // _GROUP, 2))]
-    return float(scipy.stats.sem(means) * scipy.stats.t.ppf(0.975, len(means) - 1))
 
 
 def compare(scores: Mapping[str, np.ndarray], reference: str, **columns: Any) -> list[Row]:
@@ -31,7 +22,7 @@ def compare(scores: Mapping[str, np.ndarray], reference: str, **columns: Any) ->
             "robust_wsr": float(values.mean()),
             "reference": reference,
             "difference": float((values - scores[reference]).mean()),
-            "interval_95": interval(values - scores[reference]),
+            "interval_95": interval_of_mean(values - scores[reference]),
         }
         for method, values in scores.items()
     ]

@@ -1,6 +1,5 @@
 """What the models share: training on channels alone, checks at the boundary, and saving."""
 
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -12,6 +11,7 @@ from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.losses import QuantileWSRLoss
 from keras_dufp.metrics import RobustWSR
+from keras_dufp.models import workers
 from keras_dufp.models.data import checked_dataset, per_sample_inputs
 from keras_dufp.ops import packed, rates
 from keras_dufp.ops.link import Link, link_of
@@ -93,21 +93,29 @@ class BeamformingModel(keras.Model):
         inputs, _, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
         problem = self.start.checked_problem(inputs, least_rank=3)
         self._note_size(problem["channel"])
-        count = tf.shape(problem["channel"])[0]
-        no_labels = tf.zeros([count])
         seed = self.injection.next_seed(training)
-        with tf.GradientTape(watch_accessed_variables=training) as tape:
-            iterates = self.iterates(problem)
-            draws, last = self._draws(iterates, count, seed)
-            loss = self.compute_loss(inputs, no_labels, draws, sample_weight, training)
-            # The loss averages over the iterates, and eq. 19 sums.
-            loss *= len(iterates)
-            scaled_loss = self.optimizer.scale_loss(loss) if training else loss
-        if training and (variables := self.trainable_weights):
-            self.optimizer.apply(tape.gradient(scaled_loss, variables), variables)
+        variables = self.trainable_weights if training else []
+
+        def measure(problem: Any, seed: tf.Tensor, sample_weight: Any) -> tuple:
+            with tf.GradientTape(watch_accessed_variables=training) as tape:
+                iterates = self.iterates(problem)
+                draws, last = self._draws(iterates, tf.shape(problem["channel"])[0], seed)
+                loss = self.compute_loss(problem, draws[:, 0, 0], draws, sample_weight, training)
+                # The loss averages over the iterates, and eq. 19 sums.
+                loss *= len(iterates)
+                scaled = self.optimizer.scale_loss(loss) if training else loss
+            return loss, last, tape.gradient(scaled, variables) if variables else []
+
+        replicas = tf.distribute.get_strategy().num_replicas_in_sync
+        if replicas > 1 and not self.run_eagerly:
+            # XLA cannot take the exchange of gradients, but it can take all that comes before.
+            measure = tf.function(measure, jit_compile=True, autograph=False)
+        loss, last, gradients = measure(problem, seed, sample_weight)
+        if variables:
+            self.optimizer.apply(gradients, variables)
         tracker = next(metric for metric in self.metrics if metric.name == "loss")
-        tracker.update_state(loss * tf.distribute.get_strategy().num_replicas_in_sync, count)
-        return self.compute_metrics(inputs, no_labels, last, sample_weight)
+        tracker.update_state(loss * replicas, tf.shape(last)[0])
+        return self.compute_metrics(inputs, last[:, 0, 0], last, sample_weight)
 
     def _draws(
         self, iterates: list[Link], count: tf.Tensor, seed: tf.Tensor
@@ -130,25 +138,26 @@ class BeamformingModel(keras.Model):
             data = self._checked(data)
             is_dataset = isinstance(data, tf.data.Dataset)
             kwargs["validation_data"] = data if is_dataset else (data, *rest)
-        return self._run(super().fit, x, args, kwargs)
+        if workers.spans_workers(self.distribute_strategy):
+            return workers.fit(self, self._checked(x), *args, **kwargs)
+        return super().fit(self._checked(x), *args, **kwargs)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
-        return self._run(super().evaluate, x, args, kwargs)
+        if workers.spans_workers(self.distribute_strategy):
+            return workers.evaluate(self, self._checked(x), *args, **kwargs)
+        return super().evaluate(self._checked(x), *args, **kwargs)
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._run(super().predict, x, args, kwargs)
+        return super().predict(self._checked(x), *args, **kwargs)
 
     def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._run(super().train_on_batch, x, args, kwargs)
+        return super().train_on_batch(self._checked(x), *args, **kwargs)
 
     def test_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return self._run(super().test_on_batch, x, args, kwargs)
+        return super().test_on_batch(self._checked(x), *args, **kwargs)
 
     def predict_on_batch(self, x: Any) -> Any:
-        return self._run(super().predict_on_batch, x, (), {})
-
-    def _run(self, method: Callable[..., Any], x: Any, args: tuple, kwargs: dict) -> Any:
-        return method(self._checked(x), *args, **kwargs)
+        return super().predict_on_batch(self._checked(x))
 
     def _checked(self, x: Any) -> Any:
         if isinstance(x, tf.data.Dataset):
@@ -177,6 +186,7 @@ class BeamformingModel(keras.Model):
 
     def adapt_to_size(self, antennas: int, users: int) -> None:
         """Make the weights that depend on the size, or refuse it."""
+        return
 
     def export(
         self,
@@ -220,6 +230,14 @@ class BeamformingModel(keras.Model):
 
     def build_from_config(self, config: dict[str, Any]) -> None:
         self.build(config["size"])
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, BeamformingModel):
+        raise ValueError(
+            "`model` must be an AdaptiveBeamformer, a UIDUFP or a DLUI. "
+            f"Received: {type(model).__name__}"
+        )
 
 
 def _interleave(iterates: list[Link]) -> Link:

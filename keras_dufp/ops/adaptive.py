@@ -11,10 +11,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates, regularised
-from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.loops import repeat
 from keras_dufp.ops.projection import full_power
+from keras_dufp.ops.tracing import stored
 
 _NUM_FEATURES = 16
 _NUM_CONTROLS = 6

@@ -9,9 +9,9 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import root
+from keras_dufp.ops.tracing import stored
 
 
 def reception(response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.tracing import custom_gradient, stored
 from keras_dufp.ops.loops import repeat
+from keras_dufp.ops.tracing import custom_gradient, stored
 
 
 @custom_gradient

@@ -5,8 +5,8 @@ import math
 import tensorflow as tf
 
 from keras_dufp.ops import packed
-from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.link import Link
+from keras_dufp.ops.tracing import stored
 
 
 def responses(channel: tf.Tensor, beamformer: tf.Tensor) -> tf.Tensor:

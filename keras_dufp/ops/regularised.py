@@ -9,10 +9,10 @@ from typing import NamedTuple
 import tensorflow as tf
 
 from keras_dufp.ops import packed, rates
-from keras_dufp.ops.tracing import stored
 from keras_dufp.ops.inverse import loaded_inverse
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import NEGLIGIBLE_POWER, full_power, inverse_root, unit_columns
+from keras_dufp.ops.tracing import stored
 
 # Under the least load, rounding swamps a singular Gram matrix. Over the greatest, the
 # direction is the matched filter to within rounding.

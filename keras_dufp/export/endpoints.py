@@ -1,0 +1,94 @@
+"""The functions that an export offers."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.models.adaptive import AdaptiveBeamformer
+from keras_dufp.models.base import BeamformingModel
+from keras_dufp.ops import packed
+from keras_dufp.ops.link import PARAMETERS, make_link
+
+Parts = dict[str, tf.Tensor]
+
+
+class Endpoints:
+    """`serve` and `serve_real` for one size and any batch. They share the model's variables."""
+
+    def __init__(self, model: BeamformingModel, size: tuple[int, int], jit_compile: bool) -> None:
+        self._model, self._size, self._jit_compile = model, size, jit_compile
+        self._defaults = model.start.link_config()
+        self._takes_parameters = isinstance(model, AdaptiveBeamformer)
+        for name, value in self._defaults.items():
+            if np.ndim(value) > (0 if name == "power" else 1):
+                raise ValueError(
+                    f"A model whose `{name}` has batch axes cannot serve any batch size. "
+                    f"Received: {name} of shape {np.shape(value)}"
+                )
+
+    def serve_real(self) -> Any:
+        shape = [None, *self._size]
+        specs = [tf.TensorSpec(shape, tf.float32, f"channel_{part}") for part in ("real", "imag")]
+        if not self._takes_parameters:
+            return self._compile(
+                lambda channel_real, channel_imag: self._solve(channel_real, channel_imag), specs
+            )
+
+        def serve_real(
+            channel_real: tf.Tensor,
+            channel_imag: tf.Tensor,
+            power: tf.Tensor,
+            noise: tf.Tensor,
+            error_variance: tf.Tensor,
+            weights: tf.Tensor,
+        ) -> Parts:
+            return self._solve(channel_real, channel_imag, power, noise, error_variance, weights)
+
+        for name in PARAMETERS:
+            specs.append(tf.TensorSpec([None] if name == "power" else shape[::2], tf.float32, name))
+        return self._compile(serve_real, specs)
+
+    def serve(self, serve_real: Callable[..., Parts]) -> Any:
+        def solve(channel: tf.Tensor, *parameters: tf.Tensor) -> tf.Tensor:
+            real, imag = tf.math.real(channel), tf.math.imag(channel)
+            spread = [
+                tf.broadcast_to(value, tf.shape(real[:, 0, 0] if name == "power" else real[:, 0]))
+                for name, value in zip(PARAMETERS, parameters, strict=False)
+            ]
+            parts = serve_real(real, imag, *spread)
+            return tf.complex(parts["beamformer_real"], parts["beamformer_imag"])
+
+        specs = [tf.TensorSpec([None, *self._size], tf.complex64, "channel")]
+        if not self._takes_parameters:
+            return tf.function(lambda channel: solve(channel), specs, autograph=False)
+        defaults = self._defaults
+
+        def serve(
+            channel: tf.Tensor,
+            power: Any = defaults["power"],
+            noise: Any = defaults["noise"],
+            error_variance: Any = defaults["error_variance"],
+            weights: Any = defaults["weights"],
+        ) -> tf.Tensor:
+            return solve(channel, power, noise, error_variance, weights)
+
+        specs += [tf.TensorSpec(None, tf.float32, name) for name in PARAMETERS]
+        return tf.function(serve, specs, autograph=False)
+
+    def _compile(self, function: Callable[..., Parts], specs: list[tf.TensorSpec]) -> Any:
+        return tf.function(function, specs, autograph=False, jit_compile=self._jit_compile)
+
+    def _solve(self, real: tf.Tensor, imag: tf.Tensor, *parameters: tf.Tensor) -> Parts:
+        link = make_link(
+            tf.concat([real, imag], 1),
+            *(parameters or self._defaults.values()),
+            dtype=self._model.dtype,
+            # Only XLA gains from having the batch last.
+            batch_last=None if self._jit_compile else False,
+        )
+        result = self._model.unfold(link)[-1]
+        stacked = packed.unpack_real(result.beamformer * result.root_power, [-1])
+        real, imag = tf.split(tf.cast(stacked, tf.float32), 2, 1)
+        return {"beamformer_real": real, "beamformer_imag": imag}

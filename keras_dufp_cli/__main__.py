@@ -1,0 +1,3 @@
+from keras_dufp_cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,41 @@
+from pathlib import Path
+
+from setuptools import find_packages, setup
+
+EXTRAS = {
+    "onnx": ["tf2onnx>=1.17", "onnx", "onnxruntime"],
+    "litert": ["ai-edge-litert>=2"],
+    "sionna": ["sionna-no-rt>=1.2,<2"],
+}
+EXTRAS["test"] = [
+    *(package for packages in EXTRAS.values() for package in packages),
+    "hypothesis",
+    "pytest",
+    "pytest-xdist",
+]
+EXTRAS["dev"] = [*EXTRAS["test"], "mypy", "ruff"]
+
+setup(
+    name="keras-dufp",
+    version="0.1.0",
+    description="Differentiable optimisation layers for robust downlink beamforming",
+    long_description=Path(__file__).with_name("README.md").read_text(encoding="utf-8"),
+    long_description_content_type="text/markdown",
+    license_expression="MIT",
+    python_requires=">=3.11",
+    packages=find_packages(include=["keras_dufp", "keras_dufp.*", "keras_dufp_cli"]),
+    package_data={"keras_dufp": ["py.typed"], "keras_dufp.models": ["*.npz"]},
+    install_requires=[
+        "h5py>=3.11",
+        "keras>=3.16,<4",
+        "matplotlib>=3.8",
+        "numpy>=2",
+        "scipy>=1.13",
+        # The kernels are tuned to this release's XLA, and use its optimisation barrier.
+        "tensorflow>=2.22,<2.23",
+        "tensorflow-probability[tf]>=0.25",
+        "tqdm",
+    ],
+    extras_require=EXTRAS,
+    entry_points={"console_scripts": ["keras-dufp = keras_dufp_cli.main:main"]},
+)
