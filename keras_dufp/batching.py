@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.ops.tracing import under_xla
+
 Problem = Mapping[str, tf.Tensor]
 
 _MATRICES = ("channel", "beamformer")
@@ -58,7 +60,7 @@ class Batched:
             for name, x in inputs.items()
         )
         scalar_specs = tuple(tf.TensorSpec((), x.dtype, name) for name, x in scalars.items())
-        graph = self._graph(specs, scalar_specs, fixed, size)
+        graph = self._graph(specs, scalar_specs, fixed, size, under_xla())
         result = graph(*inputs.values(), *map(tf.convert_to_tensor, scalars.values()))
         if not any(map(tf.is_tensor, problem.values())) and tf.executing_eagerly():
             return result.numpy()
@@ -70,7 +72,10 @@ class Batched:
         scalar_specs: tuple[tf.TensorSpec, ...],
         fixed: tuple[tuple[str, Hashable], ...],
         size: int,
+        _under_xla: bool,
     ) -> Callable[..., tf.Tensor]:
+        """The last argument only keeps graphs for XLA apart from the others in the cache."""
+
         def run(*tensors: tf.Tensor) -> tf.Tensor:
             named = {spec.name: x for spec, x in zip(specs + scalar_specs, tensors, strict=True)}
             options = {spec.name: named.pop(spec.name) for spec in scalar_specs} | dict(fixed)
@@ -78,8 +83,7 @@ class Batched:
             dtype = named["channel"].dtype
             return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
 
-        with tf.init_scope():
-            return tf.function(run, autograph=False).get_concrete_function(*specs, *scalar_specs)
+        return tf.function(run, autograph=False).get_concrete_function(*specs, *scalar_specs)
 
 
 def _as_input(name: str, value: Any) -> tf.Tensor:

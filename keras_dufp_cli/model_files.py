@@ -44,6 +44,6 @@ def _check_declarations(file: Path) -> None:
             raise ValueError(
                 f"it declares {name}={saved['config'][name]}, past the limit of {most}"
             )
-    size = saved.get("build_config", {}).get("size")
+    size = saved["config"].get("size")
     if saved["class_name"] == "DLUI" and size and size[1] > _MOST_DLUI_USERS:
         raise ValueError(f"it declares {size[1]} users, past the limit of {_MOST_DLUI_USERS}")

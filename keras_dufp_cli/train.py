@@ -122,7 +122,6 @@ def _per_user(values: np.ndarray) -> Any:
 
 def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel:
     copy = type(model).from_config(model.get_config())
-    copy.build(model.size)
     copy.set_weights(model.get_weights())
     rate = args.learning_rate or _LEARNING_RATES[type(model)]
     schedule = keras.optimizers.schedules.CosineDecay(rate, args.batches, alpha=0.05)
@@ -134,7 +133,7 @@ def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel
 def _fit(
     model: BeamformingModel, problem: Problem, args: Namespace, checkpoint: Checkpoint | None
 ) -> None:
-    done = int(model.optimizer.iterations)
+    done = int(model.optimizer.iterations.numpy())
     if done:
         print(f"Resuming after batch {done}", flush=True)
     if done == args.batches:

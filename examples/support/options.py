@@ -1,7 +1,8 @@
 """The command line of the examples."""
 
 import argparse
-from dataclasses import dataclass
+import tempfile
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 
@@ -39,6 +40,10 @@ class Options:
     settings: Settings
     out: Path
 
+    @property
+    def tiny(self) -> bool:
+        return self.scale == "tiny"
+
 
 def parse_options(description: str | None) -> Options:
     parser = argparse.ArgumentParser(description=description)
@@ -51,9 +56,23 @@ def parse_options(description: str | None) -> Options:
     )
     args = parser.parse_args()
     name = args.scale or "full"
-    out = args.out or Path("results", name)
+    out = _folder(parser, args.out or Path("results", name))
+    return Options(name, replace(SCALES[name], training_seed=args.seed), out)
+
+
+def parse_small_run(description: str | None, batches: int, folder: str = "") -> tuple[int, Path]:
+    """The number of training batches, and the folder to write to."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--tiny", action="store_true", help="only shows that it runs")
+    parser.add_argument("--out", type=Path, default=Path("results", folder), help="the folder")
+    args = parser.parse_args()
+    return 4 if args.tiny else batches, _folder(parser, args.out)
+
+
+def _folder(parser: argparse.ArgumentParser, path: Path) -> Path:
     try:
-        (out / "models").mkdir(parents=True, exist_ok=True)
+        path.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
-        parser.error(f"cannot write to {out}: {error.strerror}")
-    return Options(name, Settings(**vars(SCALES[name]) | {"training_seed": args.seed}), out)
+        parser.error(f"cannot write to {path}: {error.strerror}")
+    return path

@@ -48,13 +48,15 @@ def plot_rates(rows: Sequence[Row], x: str, label: str, path: Path, zoom: float)
         ylabel=f"Gain over {rows[0]['reference']} (bit/s/Hz), 95 % interval",
         ylim=(max(low, -zoom), min(high, 3 * zoom)),
     )
-    save(figure, rates, path)
+    save(figure, path)
 
 
-def save(figure: Figure, labelled: Axes, path: Path) -> None:
-    """Add the legend of `labelled`, and write PNG and PDF."""
-    handles, labels = labelled.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+def save(figure: Figure, path: Path) -> None:
+    """Add the legend of the first axes, and write PNG and PDF."""
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    if handles:
+        columns = int(figure.get_figwidth() / 2.1)
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     for suffix in (".png", ".pdf"):
         with atomic_path(path.with_suffix(suffix), overwrite=True) as partial:
             figure.savefig(partial, dpi=150)

@@ -24,7 +24,9 @@ class Study:
         self.settings = s = options.settings
         self.link = {"power": s.power, "noise": s.noise}
         self.H = dufp.channels.rayleigh(s.test_channels, s.antennas, s.users, s.test_seed)
-        self.error_variances = ERROR_VARIANCES[1::3] if options.scale == "tiny" else ERROR_VARIANCES
+        self.error_variances = ERROR_VARIANCES[1::3] if options.tiny else ERROR_VARIANCES
+        # Compiling would take longer than a tiny run.
+        self._jit_compile = not options.tiny
 
     def score(self, V: Any, **errors: Any) -> np.ndarray:
         """The robust WSR of each held-out channel."""
@@ -48,7 +50,7 @@ class Study:
         }
 
     def solve(self, model: keras.Model) -> np.ndarray:
-        return model.predict(self.H, batch_size=len(self.H), verbose=0)
+        return model(self.H).numpy()
 
     def uidufp(self, steps: int, **options: Any) -> dufp.UIDUFP:
         """UI-DUFP with `steps` PGD steps in each layer, trained as in the paper."""
@@ -60,26 +62,39 @@ class Study:
         rate = keras.optimizers.schedules.CosineDecay(1e-3, _DLUI_EPOCHS * self.settings.batches)
         return self._trained(dufp.DLUI(**self._model_options(), **options), rate, _DLUI_EPOCHS)
 
+    def fine_tuned(self, **options: Any) -> dufp.AdaptiveBeamformer:
+        """The pretrained model after a quarter of the batches at a small rate."""
+        model = dufp.AdaptiveBeamformer.pretrained(**self._model_options(), **options)
+        rate = keras.optimizers.schedules.CosineDecay(3e-4, self.settings.batches // 4)
+        return self._trained(model, rate, epochs=1, share=0.25)
+
     def _model_options(self) -> dict[str, Any]:
         s = self.settings
         return self.link | {"num_draws": s.training_draws, "seed": s.training_seed, "name": "model"}
 
-    def _trained(self, model: keras.Model, learning_rate: Any, epochs: int) -> keras.Model:
+    def _trained(
+        self, model: keras.Model, learning_rate: Any, epochs: int, share: float = 1
+    ) -> keras.Model:
         s = self.settings
         # The file's name covers all that decides the weights, so a stale one is never found.
         recipe = [asdict(s), epochs, keras.saving.serialize_keras_object(learning_rate)]
+        if isinstance(model, dufp.AdaptiveBeamformer):
+            recipe += [share, [weight.tolist() for weight in model.get_weights()]]
         text = json.dumps([*recipe, model.get_config()], sort_keys=True)
         name = f"{type(model).__name__.lower()}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
         path = self.out / "models" / f"{name}.keras"
+        path.parent.mkdir(exist_ok=True)
         if path.exists():
             print(f"Reusing {path}", file=sys.stderr)
             return keras.saving.load_model(path, compile=False)
 
         # A spawned stream never coincides with that of the test channels.
         rng = np.random.default_rng(s.training_seed).spawn(1)[0]
-        H = dufp.channels.rayleigh(s.batches * s.batch_size, s.antennas, s.users, rng)
-        model.compile(keras.optimizers.Adam(learning_rate), dufp.QuantileWSRLoss(s.gamma))
-        with tqdm(total=epochs * s.batches, desc=name, unit="batch", mininterval=1) as bar:
+        batches = int(share * s.batches)
+        H = dufp.channels.rayleigh(batches * s.batch_size, s.antennas, s.users, rng)
+        loss = dufp.QuantileWSRLoss(s.gamma)
+        model.compile(keras.optimizers.Adam(learning_rate), loss, jit_compile=self._jit_compile)
+        with tqdm(total=epochs * batches, desc=name, unit="batch", mininterval=1) as bar:
             progress = keras.callbacks.LambdaCallback(
                 on_train_batch_end=lambda *_, **__: bar.update()
             )

@@ -4,6 +4,7 @@ Only classes of three known namespaces are ever made again, so loading runs no f
 """
 
 import base64
+import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -28,7 +29,12 @@ def encode(value: Any) -> Any:
     for kind, (namespace, base) in _namespaces().items():
         name = type(value).__name__
         if isinstance(value, base) and isinstance(value, getattr(namespace, name, ())):
-            parameters = {key: encode(item) for key, item in value.parameters.items()}
+            defaults = inspect.signature(type(value).__init__).parameters
+            parameters = {
+                key: encode(item)
+                for key, item in value.parameters.items()
+                if key not in defaults or item is not defaults[key].default
+            }
             return {"kind": kind, "name": name, "parameters": parameters}
     raise ValueError(
         "An `error_model` can be saved only if it is made of numbers and of TensorFlow "

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -15,7 +16,7 @@ Parts = dict[str, tf.Tensor]
 
 
 class Endpoints:
-    """`serve` and `serve_real` for one size and any batch. They share the model's variables."""
+    """`serve` and `serve_real` for one size and any batch."""
 
     def __init__(self, model: BeamformingModel, size: tuple[int, int], jit_compile: bool) -> None:
         self._model, self._size, self._jit_compile = model, size, jit_compile
@@ -88,7 +89,12 @@ class Endpoints:
             # Only XLA gains from having the batch last.
             batch_last=None if self._jit_compile else False,
         )
-        result = self._model.unfold(link)[-1]
+        # As constants, the weights live as long as a loaded function, whatever becomes of its model.
+        with tf.init_scope():
+            values = self._model.get_weights()
+        constants = list(zip(self._model.weights, map(tf.constant, values), strict=True))
+        with keras.StatelessScope(constants):
+            result = self._model.unfold(link)[-1]
         stacked = packed.unpack_real(result.beamformer * result.root_power, [-1])
         real, imag = tf.split(tf.cast(stacked, tf.float32), 2, 1)
         return {"beamformer_real": real, "beamformer_imag": imag}

@@ -56,11 +56,11 @@ def export_model(
     endpoints = Endpoints(model, size, jit_compile and format == "saved_model")
     with atomic_path(path, overwrite=overwrite) as partial, exporting():
         if format == "saved_model":
-            _write_saved_model(model, endpoints, partial)
+            _write_saved_model(endpoints, partial)
         elif format == "onnx":
             partial.write_bytes(_to_onnx(endpoints))
         else:
-            partial.write_bytes(_to_litert(model, endpoints))
+            partial.write_bytes(_to_litert(endpoints))
 
 
 def format_of(path: FilePath) -> str:
@@ -82,9 +82,8 @@ def _size(model: BeamformingModel, antennas: int | None, users: int | None) -> t
     return size
 
 
-def _write_saved_model(model: BeamformingModel, endpoints: Endpoints, path: Path) -> None:
+def _write_saved_model(endpoints: Endpoints, path: Path) -> None:
     module = tf.Module()
-    module.weights = [weight.value for weight in model.weights]
     module.serve_real = endpoints.serve_real()
     module.serve = endpoints.serve(module.serve_real)
     signatures = {"serving_default": module.serve_real, "serve": module.serve}
@@ -106,10 +105,10 @@ def _to_onnx(endpoints: Endpoints) -> bytes:
     return converted.SerializeToString()
 
 
-def _to_litert(model: BeamformingModel, endpoints: Endpoints) -> bytes:
+def _to_litert(endpoints: Endpoints) -> bytes:
     # Only from a SavedModel does the converter keep the names of inputs and outputs.
     with tempfile.TemporaryDirectory() as directory:
-        _write_saved_model(model, endpoints, Path(directory))
+        _write_saved_model(endpoints, Path(directory))
         converter = tf.lite.TFLiteConverter.from_saved_model(directory, ["serving_default"])
         converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS]
         return converter.convert()

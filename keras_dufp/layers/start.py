@@ -34,10 +34,14 @@ class StartLayer(StateLayer):
             for name, value in zip(PARAMETERS, given, strict=True)
         )
 
+    # A Sequential with no Input gives its input the type of its first layer.
     @property
     def compute_dtype(self) -> str:
-        # A Sequential with no Input gives its input this type.
-        return complex_type(self.variable_dtype)
+        return complex_type(self.real_dtype)
+
+    @property
+    def variable_dtype(self) -> str:
+        return self.compute_dtype
 
     def problem(self, inputs: Any) -> dict[str, Any]:
         """The channel and all link parameters."""

@@ -41,6 +41,7 @@ class FullPrecisionLayer(keras.layers.Layer):
         policy = keras.dtype_policies.get(kwargs.pop("dtype", None) or "float32")
         dtype = "float64" if policy.variable_dtype == "float64" else "float32"
         super().__init__(dtype=dtype, autocast=False, **kwargs)
+        self.real_dtype = dtype
         # No weight depends on the input's shape.
         self.built = True
 
@@ -66,7 +67,7 @@ class StateLayer(FullPrecisionLayer):
                 f"The state reached {self.name} in half precision. Under a mixed-precision "
                 "policy, give dtype='float32' to the layers of your own that pass it on."
             )
-        link = link_of(state, dtype=self.variable_dtype)
+        link = link_of(state, dtype=self.real_dtype)
         if "u" not in self.reads:
             return link
         g, u = (link.pack(state[name][..., None, :]) for name in ("g", "u"))
@@ -93,7 +94,7 @@ class StateLayer(FullPrecisionLayer):
         require(state, ("channel", *self.reads), self)
 
         def spec(name: str) -> keras.KerasTensor:
-            real = self.variable_dtype
+            real = self.real_dtype
             dtype = complex_type(real) if name in _COMPLEX_ENTRIES else real
             return keras.KerasTensor(self.entry_shape(name, state["channel"].shape), dtype)
 

@@ -21,7 +21,7 @@ class BeamformingModel(keras.Model):
     """Subclasses make their layers, call `finish`, and give `unfold`."""
 
     def __init__(self, start: StartLayer, **kwargs: Any) -> None:
-        kwargs["dtype"] = start.variable_dtype
+        kwargs["dtype"] = start.real_dtype
         super().__init__(autocast=False, **kwargs)
         self.start = start
         self.size: tuple[int, int] | None = None
@@ -31,7 +31,7 @@ class BeamformingModel(keras.Model):
         self.injection = UncertaintyInjection(
             num_draws, error_model, seed=seed, name="injection", dtype=self.dtype
         )
-        self.jit_compile = True
+        self.jit_compile = self.distribute_strategy.num_replicas_in_sync == 1
 
     def unfold(self, link: Link) -> list[Link]:
         """The iterates that the loss is summed over. The last is the result."""
@@ -83,6 +83,27 @@ class BeamformingModel(keras.Model):
         if self.optimizer is not None:
             self.optimizer.build(self.trainable_variables)
 
+    # Under a strategy, Keras builds the loss and the metrics by passing them the model's output.
+    def compute_loss(
+        self,
+        x: Any = None,
+        y: Any = None,
+        y_pred: Any = None,
+        sample_weight: Any = None,
+        training: bool = True,
+    ) -> tf.Tensor:
+        draws = self._as_draws(x, y_pred)
+        return super().compute_loss(x, tf.zeros_like(draws), draws, sample_weight, training)
+
+    def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
+        draws = self._as_draws(x, y_pred)
+        return super().compute_metrics(x, tf.zeros_like(draws), draws, sample_weight)
+
+    def _as_draws(self, inputs: Any, y_pred: tf.Tensor) -> tf.Tensor:
+        if not y_pred.dtype.is_complex:
+            return y_pred
+        return self.injection(self.start(inputs) | {"beamformer": y_pred})["wsr_draws"]
+
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         return self._step(data, training=True)
 
@@ -100,7 +121,7 @@ class BeamformingModel(keras.Model):
             with tf.GradientTape(watch_accessed_variables=training) as tape:
                 iterates = self.iterates(problem)
                 draws, last = self._draws(iterates, tf.shape(problem["channel"])[0], seed)
-                loss = self.compute_loss(problem, draws[:, 0, 0], draws, sample_weight, training)
+                loss = self.compute_loss(problem, None, draws, sample_weight, training)
                 # The loss averages over the iterates, and eq. 19 sums.
                 loss *= len(iterates)
                 scaled = self.optimizer.scale_loss(loss) if training else loss
@@ -115,7 +136,7 @@ class BeamformingModel(keras.Model):
             self.optimizer.apply(gradients, variables)
         tracker = next(metric for metric in self.metrics if metric.name == "loss")
         tracker.update_state(loss * replicas, tf.shape(last)[0])
-        return self.compute_metrics(inputs, last[:, 0, 0], last, sample_weight)
+        return self.compute_metrics(inputs, None, last, sample_weight)
 
     def _draws(
         self, iterates: list[Link], count: tf.Tensor, seed: tf.Tensor
@@ -215,21 +236,17 @@ class BeamformingModel(keras.Model):
             "error_model": error_model_config(self.injection.error_model),
             "inject": self.inject,
             "seed": self.injection.seed,
-        }
+        } | ({"size": list(self.size)} if self.size else {})
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        return cls(**config)
+        model = cls(**{name: value for name, value in config.items() if name != "size"})
+        model.build(config.get("size"))
+        return model
 
     def build(self, input_shape: Any = None) -> None:
         if input_shape is not None:
             self._note_size(tf.TensorSpec(self.start.problem(input_shape)["channel"]))
-
-    def get_build_config(self) -> dict[str, Any]:
-        return {"size": self.size and list(self.size)}
-
-    def build_from_config(self, config: dict[str, Any]) -> None:
-        self.build(config["size"])
 
 
 def check_model(model: Any) -> None:

@@ -226,7 +226,7 @@ def _log_shares(logits: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
 
 def _softplus(x: tf.Tensor) -> tf.Tensor:
     # LiteRT's own softplus overflows for large arguments.
-    return tf.nn.relu(x) + tf.math.log1p(tf.exp(-tf.abs(x)))
+    return tf.nn.relu(x) + tf.math.log(1 + tf.exp(-tf.abs(x)))
 
 
 def _log(x: tf.Tensor) -> tf.Tensor:

@@ -1,18 +1,18 @@
-"""Counted loops: rolled for XLA, unrolled for converters."""
+"""Counted loops, whose body is traced and compiled only once."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import tensorflow as tf
 
-from keras_dufp.ops.tracing import unrolls_loops
+from keras_dufp.ops.tracing import for_converters
 
 Carry = TypeVar("Carry")
 
 
 def repeat(count: int, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) -> Carry:
-    """Apply `body(index, carry)` `count` times. A rolled body is compiled only once."""
-    if count == 1 or unrolls_loops():
+    """Apply `body(index, carry)` `count` times."""
+    if count == 1 or tf.executing_eagerly():
         for index in range(count):
             carry = body(tf.constant(index), carry)
         return carry
@@ -28,7 +28,7 @@ def trajectory(
     count: int, body: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], start: tf.Tensor
 ) -> list[tf.Tensor]:
     """`repeat` on one tensor, which gives its value after each round."""
-    if count == 1 or unrolls_loops():
+    if count == 1 or tf.executing_eagerly() or for_converters():
         values = [start]
         for index in range(count):
             values.append(body(tf.constant(index), values[-1]))

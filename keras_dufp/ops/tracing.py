@@ -25,9 +25,9 @@ def under_xla() -> bool:
     return tf.__internal__.get_enclosing_xla_context() is not None
 
 
-def unrolls_loops() -> bool:
-    """XLA compiles a rolled loop faster. ONNX, LiteRT and eager mode run straight code best."""
-    return tf.executing_eagerly() or (_exporting.get() and not under_xla())
+def for_converters() -> bool:
+    """Whether the graph may go to ONNX or LiteRT, which lack tensor lists."""
+    return _exporting.get() and not under_xla()
 
 
 def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:

@@ -1,0 +1,38 @@
+"""Runs each export in a folder on `inputs.npz`, as a program without keras_dufp would."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import onnxruntime
+import tensorflow as tf
+from ai_edge_litert.interpreter import Interpreter
+
+
+def as_complex(parts):
+    return np.asarray(parts["beamformer_real"]) + 1j * np.asarray(parts["beamformer_imag"])
+
+
+def run(path, feed):
+    if path.suffix == ".onnx":
+        session = onnxruntime.InferenceSession(path)
+        names = [output.name for output in session.get_outputs()]
+        return [as_complex(dict(zip(names, session.run(None, feed), strict=True)))]
+    if path.suffix == ".tflite":
+        return [as_complex(Interpreter(str(path)).get_signature_runner()(**feed))]
+    loaded = tf.saved_model.load(path)
+    tensors = {name: tf.constant(x) for name, x in feed.items()}
+    link = {name: x for name, x in feed.items() if not name.startswith("channel")}
+    H = feed["channel_real"].astype(float) + 1j * feed["channel_imag"]
+    return [loaded.serve(H, **link), as_complex(loaded.signatures["serving_default"](**tensors))]
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    inputs, results = np.load(folder / "inputs.npz"), {}
+    for path in folder.glob("export*"):
+        for count in (1, len(inputs["channel_real"])):
+            outputs = run(path, {name: x[:count] for name, x in inputs.items()})
+            results[f"{path.name} {count}"] = np.array(outputs)
+    assert "keras_dufp" not in sys.modules
+    np.savez(folder / "outputs.npz", **results)

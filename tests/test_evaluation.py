@@ -1,0 +1,52 @@
+import numpy as np
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import keras_dufp as dufp
+import reference
+from keras_dufp.evaluation import interval_of_mean
+
+H, V = reference.channels(2, 70, 4, 4)
+
+
+def test_one_users_quantile_is_that_of_a_noncentral_chi_square():
+    h, v = reference.channels(3, 1, seed=1), reference.channels(3, 1, seed=2)
+    v = v + 2 * h
+    half_variance = 0.2 * reference.power(v) / 2
+    centrality = abs(np.vdot(h, v)) ** 2 / half_variance
+    signal = half_variance * scipy.stats.ncx2.ppf(0.1, 2, centrality)
+    actual = dufp.robust_wsr(h, v, 0.2, noise=0.5, gamma=0.1, weights=3, num_draws=100_001)
+    assert_allclose(actual, 3 * np.log2(1 + signal / 0.5), rtol=3e-3)
+
+
+def test_independent_draws_fall_below_it_gamma_of_the_time():
+    variance, noise = np.array([0.01, 0.3, 0.1, 0.05]), np.array([1, 2, 0.5, 1])
+    promised = dufp.robust_wsr(H, V, variance, noise)
+    true = H + np.sqrt(variance) * reference.channels(2000, *H.shape, seed=9)
+    assert abs((reference.wsr(true, V, noise) < promised).mean() - 0.05) < 0.005
+
+
+def test_without_errors_it_is_the_wsr():
+    weights = np.random.default_rng(0).random((70, 4))
+    expected = reference.wsr(H, V, 2.0, weights)
+    assert_allclose(dufp.wsr(H, V, 2.0, weights), expected)
+    assert_allclose(dufp.robust_wsr(H, V, 0.0, 2.0, weights=weights), expected, rtol=1e-5)
+
+
+def test_draws_depend_on_the_seed_and_the_position_alone():
+    scores = dufp.robust_wsr(H, V, seed=4)
+    assert np.array_equal(scores, dufp.robust_wsr(H, V, seed=4))
+    assert np.array_equal(scores[:5], dufp.robust_wsr(H[:5], V[:5], seed=4))
+    assert not np.isin(scores, dufp.robust_wsr(H, V, seed=5)).any()
+
+
+def test_units_and_leading_axes_change_nothing():
+    physical = (H * 1e-8).reshape(7, 10, 4, 4), (V * 5).reshape(7, 10, 4, 4)
+    scores = dufp.robust_wsr(*physical, error_variance=0.05e-16, noise=25e-16)
+    assert_allclose(scores, dufp.robust_wsr(H, V).reshape(7, 10), rtol=1e-4)
+
+
+def test_the_interval_covers_the_true_mean_95_times_in_100():
+    rng = np.random.default_rng(0)
+    samples = rng.normal(size=(1000, 640)) + rng.normal(size=(1000, 10)).repeat(64, 1)
+    assert 0.93 < np.mean([abs(x.mean()) < interval_of_mean(x) for x in samples]) < 0.97
