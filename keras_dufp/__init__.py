@@ -1,6 +1,7 @@
 """Differentiable optimisation layers for robust downlink beamforming.
 
-The names in `__all__`, here and in `baselines` and `channels`, are the public interface.
+Values are linear, in any units that match. The functions give NumPy arrays for NumPy arrays, and
+tensors, with gradients, if an argument is a tensor.
 """
 
 from keras_dufp import baselines, channels

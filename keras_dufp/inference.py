@@ -59,7 +59,7 @@ def _pretrained() -> AdaptiveBeamformer:
         return AdaptiveBeamformer.pretrained(seed=0, trainable=False)
 
 
-def _solver(model: BeamformingModel) -> Batched:
+def _solver(model: Any) -> Batched:
     @tf.function(jit_compile=True, autograph=False)
     def solve(chunk: Problem) -> tf.Tensor:
         return model.unfold(link_of(chunk, dtype=model.dtype))[-1].physical_beamformer([-1])

@@ -6,8 +6,17 @@ from collections.abc import Callable
 from importlib import metadata
 from typing import Any, NoReturn
 
-METHODS = ("adaptive", "wmmse", "error-aware-wmmse", "fp", "rzf", "error-aware-rzf", "zf")
-METHODS += ("matched-filter", "best-known")
+METHODS = (
+    "adaptive",
+    "wmmse",
+    "error-aware-wmmse",
+    "fp",
+    "rzf",
+    "error-aware-rzf",
+    "zf",
+    "matched-filter",
+    "best-known",
+)
 DEFAULT_NMSE_DB = -13.0
 
 

@@ -31,7 +31,7 @@ class Checkpoint:
         flags = [getattr(args, name) for name in _DECISIVE_FLAGS]
         digest = hashlib.sha256(json.dumps([config, flags], sort_keys=True).encode())
         for array in (problem.channel, *problem.link.values(), *model.get_weights()):
-            digest.update(np.ascontiguousarray(array))
+            digest.update(np.asarray(array).tobytes())
         self._run = digest.hexdigest()
 
     def restore(self) -> None:

@@ -26,7 +26,6 @@ def native_output_hidden(hide: bool) -> Iterator[None]:
     if not hide or sys.stderr is not sys.__stderr__:
         yield
         return
-    sys.stderr.flush()
     with os.fdopen(os.dup(2), "w", buffering=1, errors="backslashreplace") as real:
         with open(os.devnull, "w") as nowhere:
             os.dup2(nowhere.fileno(), 2)

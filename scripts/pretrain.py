@@ -25,12 +25,11 @@ class Size(NamedTuple):
 
 
 SIZES = (
-    Size(4, (4, 4, 4, 4, 6, 8, 16, 64), batch=48, frequency=0.36),
-    Size(8, (8, 8, 8, 8, 12, 16, 32, 64), batch=16, frequency=0.24),
-    Size(16, (16, 16, 16, 16, 24, 32, 64, 128), batch=16, frequency=0.14),
-    Size(8, (4, 4, 4, 4, 4, 4, 2, 1), batch=32, frequency=0.18),
-    Size(16, (8, 8, 8, 8, 4, 4, 6, 2), batch=16, frequency=0.06),
-    Size(32, (32, 32, 32, 32, 48, 64, 64, 128), batch=4, frequency=0.02),
+    Size(4, (4, 4, 4, 4, 6, 8, 16, 64), batch=48, frequency=0.30),
+    Size(8, (8, 8, 8, 8, 12, 16, 32, 64), batch=16, frequency=0.20),
+    Size(16, (16, 16, 16, 16, 24, 32, 64, 128), batch=16, frequency=0.12),
+    Size(8, (4, 4, 4, 4, 4, 4, 2, 1), batch=32, frequency=0.31),
+    Size(16, (8, 8, 8, 8, 4, 4, 6, 2), batch=16, frequency=0.07),
 )
 POOL_BATCHES = 1000
 
@@ -61,7 +60,7 @@ def draw_cells(
     channels: np.ndarray, antennas: np.ndarray, rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
     """Give each channel an SNR, gains, error variances and weights, at power = noise = 1."""
-    count, _, users = channels.shape
+    count, rows, users = channels.shape
 
     def sometimes(
         chance: float, value: np.ndarray | float, other: np.ndarray | float
@@ -74,13 +73,19 @@ def draw_cells(
     def per_user(width: np.ndarray | float) -> np.ndarray:
         return rng.uniform(-1, 1, (count, users)) * width
 
+    # With good estimates and like gains, all depends on which users are served. That is the
+    # hardest thing to learn, so it gets more of the training where users outnumber antennas.
+    contested = rng.random((count, 1)) < (0.45 if users > rows else 0.1)
     snr_db = sometimes(0.15, per_cell(-20, 55), per_cell(-3, 33))
+    snr_db = np.where(contested, per_cell(13, 38), snr_db)
     path_db = 10 * np.log10(dufp.channels.large_scale_gains(count, users, seed=rng))
     path_db = (path_db - np.median(path_db, -1, keepdims=True)) * per_cell(0.7, 1.8)
-    gain_db = snr_db + sometimes(0.5, 0, sometimes(0.5, path_db, per_user(per_cell(0, 18))))
+    spread_db = sometimes(0.5, 0, sometimes(0.5, path_db, per_user(per_cell(0, 18))))
+    gain_db = snr_db + np.where(contested, per_user(per_cell(0, 3)), spread_db)
     gain = 10 ** (np.minimum(gain_db, 85) / 10)
 
     nmse_db = sometimes(0.12, per_cell(-45, 0), per_cell(-26, -6))
+    nmse_db = np.where(contested, per_cell(-36, -18), nmse_db)
     nmse = 10 ** ((nmse_db + sometimes(0.25, per_user(7), 0)) / 10)
     measured = gain * (abs(channels) ** 2).sum(1) / antennas[:, None]
     reference = sometimes(0.15, 10 ** (snr_db / 10), sometimes(0.6, gain, measured))
@@ -91,7 +96,7 @@ def draw_cells(
     weights = weights * ~switched_off
     return {
         "channel": (channels * np.sqrt(gain)[:, None]).astype(np.complex64),
-        "error_variance": sometimes(0.02, 0, nmse * reference).astype(np.float32),
+        "error_variance": sometimes(0.05, 0, nmse * reference).astype(np.float32),
         "weights": (weights / weights.max(-1, keepdims=True)).astype(np.float32),
     }
 
@@ -102,9 +107,11 @@ def train(steps: int, seed: int) -> dufp.AdaptiveBeamformer:
     model = dufp.AdaptiveBeamformer(power=1.0, noise=1.0, num_draws=100, seed=seed)
     warmup = steps // 50
     schedule = keras.optimizers.schedules.CosineDecay(
-        0.0, steps - warmup, alpha=0.005, warmup_target=2e-3, warmup_steps=warmup
+        0.0, steps - warmup, alpha=0.005, warmup_target=1e-3, warmup_steps=warmup
     )
-    optimizer = keras.optimizers.Adam(schedule, beta_2=0.995, global_clipnorm=0.05)
+    # A channel on the edge between two sets of users has a gradient hundreds of times the usual
+    # one. Without tight clipping, or trained much longer or faster, the worst cases get worse.
+    optimizer = keras.optimizers.AdamW(schedule, 0.1, beta_2=0.995, global_clipnorm=0.01)
     model.compile(optimizer, dufp.QuantileWSRLoss(window=3, relative=True))
     optimizer.build(model.trainable_weights)
     # `fit` compiles for one size; this compiles the same step for each.
@@ -128,7 +135,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", required=True, help="the .npz file of weights")
     parser.add_argument("--overwrite", action="store_true")
-    parser.add_argument("--steps", type=int, default=50_000)
+    parser.add_argument("--steps", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     check_output(args.out, overwrite=args.overwrite, suffixes=[".npz"])

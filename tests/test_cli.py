@@ -7,13 +7,13 @@ import zipfile
 import keras
 import numpy as np
 import pytest
-import reference
 import scipy.io
 from numpy.testing import assert_allclose
-from programs import run_python
 
 import keras_dufp as dufp
+import reference
 from keras_dufp_cli.main import main
+from programs import run_python
 
 H = reference.channels(20, 4, 3)
 PAPER = "h.npy --layout paper"

@@ -82,7 +82,9 @@ def test_the_compiled_pretrained_model_stays_near_wmmse():
     rival = baselines.wmmse(H, POWER, NOISE, 100, error_variance=variance, start="rzf")
     ours, theirs = (dufp.robust_wsr(H, x, variance, NOISE) for x in (V, rival))
     assert_usable(V, [])
-    assert (ours >= 0.9 * theirs).all()
+    # The model treats identical users alike, where WMMSE's rounding errors pick one of them.
+    twins = (H[..., 0] == H[..., 1]).all(1)
+    assert (ours >= np.where(twins, 0.8, 0.97) * theirs).all()
 
 
 def test_one_user_gets_the_matched_filter():

@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 
 import keras
 import numpy as np
-import reference
 from numpy.testing import assert_allclose
-from programs import ENVIRONMENT, ROOT, run_python
 
+import reference
 from keras_dufp_cli.main import main
+from programs import ENVIRONMENT, ROOT, run_python
 
 BATCHES = 600
 TRAIN = (

@@ -71,15 +71,15 @@ def best_known(
 
 
 def _search(
-    block: dict[str, np.ndarray], gamma: float, steps: int, rng: np.random.Generator
+    block: dict[str, Any], gamma: float, steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     channel, power = block["channel"], block["power"]
     link = {name: block[name] for name in ("noise", "error_variance", "weights")}
     num_draws = max(1000, math.ceil(20 / gamma))
 
     def best(candidates: list[np.ndarray], count: int, num_draws: int) -> np.ndarray:
-        options = {"gamma": gamma, "num_draws": num_draws, "seed": int(rng.integers(2**30, 2**31))}
-        scores = np.array([robust_wsr(channel, V, **link, **options) for V in candidates])
+        options = link | {"gamma": gamma, "num_draws": num_draws, "seed": _own_seed(rng)}
+        scores = np.array([robust_wsr(channel, V, **options) for V in candidates])
         ranking = np.argsort(-scores, 0, kind="stable")[:count]
         return np.take_along_axis(np.array(candidates), ranking[..., None, None], 0)
 
@@ -94,7 +94,7 @@ def _search(
         _ascend(
             block | {"beamformer": start},
             size=max(1, min(16, 256 // channel.shape[-1] ** 2)),
-            seed=np.int32(rng.integers(2**30, 2**31)),
+            seed=_own_seed(rng),
             steps=steps,
             rank=checks.quantile_rank(gamma, num_draws),
             num_draws=num_draws,
@@ -102,6 +102,11 @@ def _search(
         for start in finalists
     ]
     return best(ascended + finalists[:1], 1, 8 * num_draws)[0]
+
+
+def _own_seed(rng: np.random.Generator) -> np.int32:
+    """Far from the small seeds that people score with."""
+    return np.int32(rng.integers(2**30, 2**31))
 
 
 def _subsets(users: int) -> Iterator[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Channel generators. The error models are exported by `keras_dufp` itself."""
+"""Seeded channel generators."""
 
 from keras_dufp.channels.generators import correlated, large_scale_gains, rayleigh
 

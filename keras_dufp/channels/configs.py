@@ -59,7 +59,7 @@ def decode(config: Any) -> Any:
     return made_by(**{key: decode(item) for key, item in config["parameters"].items()})
 
 
-def _namespaces() -> dict[str, tuple[Any, type]]:
+def _namespaces() -> dict[str, tuple[Any, Any]]:
     tfp = import_tfp()
     return {
         "distribution": (tfp.distributions, tfp.distributions.Distribution),

@@ -89,7 +89,7 @@ class Endpoints:
             # Only XLA gains from having the batch last.
             batch_last=None if self._jit_compile else False,
         )
-        # As constants, the weights live as long as a loaded function, whatever becomes of its model.
+        # As constants, the weights live as long as a loaded function, even without its module.
         with tf.init_scope():
             values = self._model.get_weights()
         constants = list(zip(self._model.weights, map(tf.constant, values), strict=True))

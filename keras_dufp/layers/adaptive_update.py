@@ -47,7 +47,8 @@ class AdaptiveUpdate(StateLayer):
         ]
 
     def update(self, link: Link) -> Link:
-        networks = adaptive.Network(*map(tf.convert_to_tensor, self.kernels))
+        # Reshaping turns the sparse gradients of each layer's slice into ordinary tensors.
+        networks = adaptive.Network(*(tf.reshape(x, x.shape) for x in self.kernels))
         return link._replace(beamformer=adaptive.refine(link, networks))
 
     def get_config(self) -> dict[str, Any]:

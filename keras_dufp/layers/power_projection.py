@@ -1,5 +1,6 @@
 """The projection onto the power limits."""
 
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -10,6 +11,9 @@ from keras_dufp import checks
 from keras_dufp.layers.state import StateLayer
 from keras_dufp.ops import projection
 from keras_dufp.ops.link import Link, as_real
+from keras_dufp.ops.tracing import custom_gradient
+
+_GREATEST_GRADIENT = 1e9
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -31,15 +35,22 @@ class PowerProjection(StateLayer):
         )
 
     def update(self, link: Link) -> Link:
-        beamformer = link.beamformer
+        beamformer: tf.Tensor = link.beamformer
         if self.antenna_power is not None:
             checks.check_broadcast(
                 "antenna_power", self.antenna_power.shape, [link.antennas], "[L]"
             )
             limit = as_real(self.antenna_power.reshape(1, -1, 1, 1), beamformer.dtype)
             beamformer = projection.project_antennas(beamformer, limit / tf.square(link.root_power))
-        return link._replace(beamformer=projection.project_total(beamformer))
+        return link._replace(beamformer=_bound_gradient(projection.project_total(beamformer)))
 
     def get_config(self) -> dict[str, Any]:
         limit = None if self.antenna_power is None else self.antenna_power.tolist()
         return super().get_config() | {"antenna_power": limit}
+
+
+@custom_gradient
+def _bound_gradient(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    # A step that is too long for the SNR multiplies the gradient by about the SNR, so a few of
+    # them would overflow. A gradient that training can use is nowhere near this bound.
+    return x, lambda upstream: tf.clip_by_value(upstream, -_GREATEST_GRADIENT, _GREATEST_GRADIENT)

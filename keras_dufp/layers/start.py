@@ -64,8 +64,8 @@ class StartLayer(StateLayer):
         state["channel"] = channel
         return self.write(state, self.update(link_of(state)))
 
-    def compute_output_spec(self, inputs: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
-        given = _as_dict(inputs)
+    def compute_output_spec(self, state: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
+        given = _as_dict(state)
         checks.check_matrix_spec("H", given["channel"].shape, given["channel"].dtype)
         return super().compute_output_spec(given)
 

@@ -63,7 +63,7 @@ class BeamformingModel(keras.Model):
         jit_compile: bool | str = "auto",
         **kwargs: Any,
     ) -> None:
-        """As in Keras. The defaults are `QuantileWSRLoss()`, `RobustWSR` and XLA."""
+        """As in Keras, for all three models. By default: `QuantileWSRLoss()`, `RobustWSR`, XLA."""
         loss = QuantileWSRLoss() if loss is None else loss
         gamma = getattr(loss, "gamma", 0.05)
         if getattr(loss, "statistic", "mean") != "mean":
@@ -217,7 +217,7 @@ class BeamformingModel(keras.Model):
         input_signature: Any = None,
         **kwargs: Any,
     ) -> None:
-        """`export_model`, which as in Keras replaces an earlier export."""
+        """`export_model`, for all three models. As in Keras, it replaces an earlier export."""
         from keras_dufp.export import export_model  # It imports this module.
 
         if input_signature is not None:

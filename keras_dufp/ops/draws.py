@@ -45,15 +45,9 @@ def wsr_draws(
     return _compiled_draws(*map(tf.stop_gradient, (*inputs, samples))), gradient
 
 
-def all_draws(
-    centre: tf.Tensor,
-    spread: tf.Tensor,
-    beamformer: tf.Tensor,
-    weights: tf.Tensor,
-    samples: tf.Tensor,
-    unroll: bool = False,
-) -> tf.Tensor:
+def _all_draws(inputs: tuple[tf.Tensor, ...], unroll: bool = False) -> tf.Tensor:
     """`wsr_draws` with plain autodiff."""
+    centre, spread, beamformer, weights, samples = inputs
     _, rows, users, num_draws = samples.shape
     adjoint = packed.transpose(packed.operator(beamformer))
     mean = packed.real_matmul(adjoint, centre)
@@ -75,7 +69,7 @@ def all_draws(
 @tf.function(jit_compile=True, autograph=False)
 def _compiled_draws(*inputs: tf.Tensor) -> tf.Tensor:
     _, rows, users, _ = inputs[0].shape
-    return stored(all_draws(*inputs, unroll=packed.prefers_batch_last(rows // 2, users)))
+    return stored(_all_draws(inputs, unroll=packed.prefers_batch_last(rows // 2, users)))
 
 
 @tf.function(jit_compile=True, autograph=False)
@@ -110,7 +104,7 @@ def _gradients(
 
         def add_block(index: tf.Tensor, totals: list[tf.Tensor]) -> list[tf.Tensor]:
             block, factor = tf.gather(sample_blocks, index), tf.gather(upstream_blocks, index)
-            parts = through(lambda *inputs: all_draws(*inputs, block) * factor)
+            parts = through(lambda *inputs: _all_draws((*inputs, block)) * factor)
             return [tf.ensure_shape(a + b, a.shape) for a, b in zip(totals, parts, strict=True)]
 
         return repeat(num_blocks, add_block, [tf.zeros_like(x) for x in inputs])

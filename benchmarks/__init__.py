@@ -1,0 +1,1 @@
+"""Run from the root of the checkout, as `python -m benchmarks.speed`."""

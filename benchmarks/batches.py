@@ -1,0 +1,128 @@
+"""Throughput on batches of channels."""
+
+import importlib.util
+from functools import partial
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import keras_dufp as dufp
+from benchmarks import numpy_peers
+from benchmarks.plain_tf import PlainUIDUFP
+from benchmarks.subjects import as_sequential, compiled, scorer, trained_uidufp
+from benchmarks.timing import figure, print_table, report, side_by_side
+from keras_dufp import baselines
+from keras_dufp.channels import rayleigh
+
+_MODES = {"Plain TF, graph": False, "Plain TF, XLA": True}
+
+
+def training() -> None:
+    steps = 200
+    H = rayleigh(64 * steps, 4, 4, seed=0)
+    model = dufp.UIDUFP(6, 4, seed=0)
+    model.compile(keras.optimizers.Adam(1e-3), dufp.QuantileWSRLoss())
+    methods = {"`model.fit`": partial(model.fit, H, batch_size=64, verbose=0)}
+    for name, xla in _MODES.items():
+        methods[name] = compiled(PlainUIDUFP(tf.ones([6, 4])).train_step, H[:64], xla)
+    timings = side_by_side(methods)
+    ours = timings["`model.fit`"]
+    ours.first -= ours.median
+    ours.samples = [seconds / steps for seconds in ours.samples]
+    report("One training step: 6 x 4, 64 channels, B = 1000", timings)
+
+
+def uidufp() -> None:
+    for count, antennas, users in [(3200, 4, 4), (960, 16, 16), (960, 64, 16)]:
+        H, model = rayleigh(count, antennas, users, seed=1), trained_uidufp(antennas, users)
+        methods = {
+            "`beamform(H, model=model)`": partial(dufp.beamform, H, model=model),
+            "`model(H)` under XLA": compiled(model, H),
+            "`Sequential` of the layers, under XLA": compiled(as_sequential(model), H),
+        }
+        for name, xla in _MODES.items():
+            methods[name] = compiled(PlainUIDUFP(model.step_sizes).solve, H, xla)
+        methods["NumPy WMMSE 6"] = partial(numpy_peers.wmmse, H, 10.0, 6)
+        title = f"UI-DUFP 6 x 4: {count:,} channels of {antennas} x {users}"
+        report(title, side_by_side(methods), scorer(H))
+
+
+def beamform() -> None:
+    for count, antennas, users in [(3200, 4, 4), (960, 64, 16)]:
+        H = rayleigh(count, antennas, users, seed=1)
+        methods = {
+            "`beamform`": partial(dufp.beamform, H),
+            "Our error-aware WMMSE 100": partial(
+                baselines.wmmse, H, iterations=100, error_variance=0.05
+            ),
+            "NumPy error-aware WMMSE 100": partial(numpy_peers.wmmse, H, 10.0, 100, 0.05),
+        }
+        title = f"`beamform`: {count:,} channels of {antennas} x {users}"
+        report(title, side_by_side(methods), scorer(H))
+
+
+def scoring() -> None:
+    H = rayleigh(3200, 4, 4, seed=1)
+    V = baselines.wmmse(H)
+    methods = {
+        "`robust_wsr`": partial(dufp.robust_wsr, H, V),
+        "NumPy, draws shared as ours are": partial(numpy_peers.robust_wsr, H, V, 0.05, 1000, True),
+        "NumPy, own draws for each channel": partial(
+            numpy_peers.robust_wsr, H, V, 0.05, 1000, False
+        ),
+    }
+    report("Scoring: 3,200 channels of 4 x 4, B = 1000", side_by_side(methods), np.mean)
+
+
+def carrier() -> None:
+    users, has_sionna = 8, importlib.util.find_spec("sionna") is not None
+    if has_sionna:
+        from sionna.phy.mimo import rzf_precoding_matrix
+
+        from examples.support.tr38901 import draw_channels
+
+        h, noise = draw_channels("umi", 1, 32, users, 273, seed=0)[0], users * 10**-13.6
+    else:
+        h, noise = rayleigh(273, users, 32, seed=0), 0.1
+    H = np.ascontiguousarray(h.conj().swapaxes(1, 2))
+    link = {"noise": noise, "error_variance": np.mean(abs(H) ** 2, (0, 1)) / 10**1.5}
+    methods = {
+        "`beamform`": partial(dufp.beamform, H, users, **link),
+        "Our error-aware WMMSE 100 from RZF": partial(
+            baselines.wmmse, H, users, iterations=100, start="rzf", **link
+        ),
+    }
+    for mode, xla in {"graph": False, "XLA": True}.items() if has_sionna else ():
+        methods[f"Sionna's RZF, {mode}"] = compiled(
+            lambda h: rzf_precoding_matrix(h, noise), h, xla
+        )
+    kind = "3GPP UMi" if has_sionna else "Rayleigh"
+    title = f"One 100 MHz carrier: 273 resource blocks of 32 x 8, {kind}, NMSE -15 dB"
+    report(title, side_by_side(methods), scorer(H, **link))
+
+
+def share_of_peak() -> None:
+    """Only the multiplications and additions of matrix products and inverses are counted."""
+    square = np.random.default_rng(0).random((2048, 2048), np.float32)
+    products = {"NumPy": lambda: square @ square, "TF": compiled(lambda x: x @ x, square, False)}
+    peak = 2 * 2048**3 / min(min(t.samples) for t in side_by_side(products).values())
+
+    def adaptive_flops(antennas: int, users: int) -> int:
+        network = 2 * users * (2 * 32 * 65 + 6 * 33) + 2 * 24 * users**2
+        return 4 * 8 * antennas * users**2 + 9 * 8 * users**3 + 8 * network
+
+    work = {
+        "UI-DUFP 6 x 4, 4 x 4": (3200, 4, 4, dufp.UIDUFP(), 6 * 6 * 8 * 4**3),
+        "UI-DUFP 6 x 4, 16 x 16": (960, 16, 16, dufp.UIDUFP(), 6 * 6 * 8 * 16**3),
+        "`beamform`, 4 x 4": (3200, 4, 4, None, adaptive_flops(4, 4)),
+        "`beamform`, one carrier of 32 x 8": (273, 32, 8, None, adaptive_flops(32, 8)),
+        "`beamform`, 64 x 16": (960, 64, 16, None, adaptive_flops(64, 16)),
+    }
+    rows = []
+    for name, (count, antennas, users, model, flops) in work.items():
+        solve = partial(dufp.beamform, rayleigh(count, antennas, users, seed=1), model=model)
+        rate = count * flops / side_by_side({name: solve})[name].median
+        rows.append([name, figure(rate / 1e9), f"{rate / peak:.1%}"])
+    title = f"Share of the float32 peak, {figure(peak / 1e9)} GFLOP/s in a large matrix product"
+    print_table(title, ["Work", "GFLOP/s", "Share"], rows)

@@ -1,0 +1,108 @@
+"""Time to one answer: for a single channel, and from a cold start."""
+
+import importlib.util
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import keras_dufp as dufp
+from benchmarks import numpy_peers
+from benchmarks.subjects import compiled, scorer, trained_uidufp
+from benchmarks.timing import figure, print_table, report, side_by_side
+
+_FIRST_CALLS = """
+import time, keras_dufp as dufp
+H = dufp.channels.rayleigh(1000, {antennas}, {users}, seed=0)
+for count, power in [(1000, 10.0), (777, 3.0)]:
+    start = time.perf_counter()
+    dufp.beamform(H[:count], power, noise=power / 10)
+    print(time.perf_counter() - start)
+"""
+
+
+def single_channel() -> None:
+    H = dufp.channels.rayleigh(1, 4, 4, seed=1)
+    parts = {"channel_real": H.real.copy(), "channel_imag": H.imag.copy()}
+    link = {"power": [10], "noise": [[1] * 4], "error_variance": [[0.05] * 4], "weights": [[1] * 4]}
+    models = {
+        "UI-DUFP 6 x 4": (trained_uidufp(4, 4), parts),
+        "The adaptive model": (
+            dufp.AdaptiveBeamformer.pretrained(),
+            parts | {name: np.float32(value) for name, value in link.items()},
+        ),
+    }
+    for title, (model, feed) in models.items():
+        with tempfile.TemporaryDirectory() as folder:
+            methods = {
+                "`model(H)` under XLA": compiled(model, H),
+                "`beamform`": partial(dufp.beamform, H, model=model),
+                **_runtimes(model, feed, Path(folder)),
+                "NumPy WMMSE 6": partial(numpy_peers.wmmse, H, 10.0, 6),
+            }
+            report(f"{title}: one 4 x 4 channel", side_by_side(methods), scorer(H))
+
+
+def _runtimes(model: keras.Model, feed: dict, folder: Path) -> dict[str, Callable[[], Any]]:
+    def exported(name: str, **options: Any) -> str:
+        dufp.export_model(model, folder / name, antennas=4, users=4, **options)
+        return str(folder / name)
+
+    def joined(run: Callable[..., Any], inputs: dict) -> Callable[[], np.ndarray]:
+        def call() -> np.ndarray:
+            parts = run(**inputs)
+            return np.asarray(parts["beamformer_real"]) + 1j * np.asarray(parts["beamformer_imag"])
+
+        return call
+
+    methods = {}
+    for name, xla in {"SavedModel": True, "SavedModel without XLA": False}.items():
+        signature = tf.saved_model.load(exported(name, jit_compile=xla)).signatures[
+            "serving_default"
+        ]
+        methods[name] = joined(signature, tf.nest.map_structure(tf.constant, feed))
+    if all(map(importlib.util.find_spec, ("onnxruntime", "tf2onnx"))):
+        import onnxruntime
+
+        session = onnxruntime.InferenceSession(exported("m.onnx"))
+        names = [output.name for output in session.get_outputs()]
+        methods["ONNX Runtime"] = joined(
+            lambda **inputs: dict(zip(names, session.run(None, inputs), strict=True)), feed
+        )
+    if importlib.util.find_spec("ai_edge_litert"):
+        from ai_edge_litert.interpreter import Interpreter
+
+        methods["LiteRT"] = joined(Interpreter(exported("m.tflite")).get_signature_runner(), feed)
+    return methods
+
+
+def run_python(*arguments: str) -> str:
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, check=True, text=True
+    ).stdout
+
+
+def cold_start() -> None:
+    rows = []
+    for antennas, users in [(4, 4), (32, 8), (64, 16)]:
+        script = _FIRST_CALLS.format(antennas=antennas, users=users)
+        runs = [list(map(float, run_python("-c", script).split())) for _ in range(3)]
+        first, second = np.median(runs, 0)
+        rows.append([f"First `beamform` after the import, {antennas} x {users}", figure(first)])
+        rows.append(["Then another batch size, power and noise", figure(second)])
+    seconds = []
+    for _ in range(5):
+        start = time.perf_counter()
+        run_python("-m", "keras_dufp_cli", "--help")
+        seconds.append(time.perf_counter() - start)
+    rows.append(["`keras-dufp --help`", figure(statistics.median(seconds))])
+    print_table("Cold start", ["Call", "Median (s)"], rows)

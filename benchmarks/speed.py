@@ -1,0 +1,38 @@
+"""Measure speed and memory beside the peers. Run it on a quiet machine."""
+
+import argparse
+import os
+import platform
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from benchmarks import batches, latency, scaling
+
+PARTS = {
+    "training": batches.training,
+    "uidufp": batches.uidufp,
+    "beamform": batches.beamform,
+    "scoring": batches.scoring,
+    "carrier": batches.carrier,
+    "peak": batches.share_of_peak,
+    "single": latency.single_channel,
+    "start": latency.cold_start,
+    "scaling": scaling.growth,
+    "memory": scaling.memory,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=PARTS, action="append", help="may repeat")
+    names = parser.parse_args().only or PARTS
+    versions = f"TensorFlow {tf.__version__}, Keras {keras.__version__}, NumPy {np.__version__}"
+    print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}")
+    for name in names:
+        PARTS[name]()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,41 @@
+"""Runs the Python and the `keras-dufp` commands of each page, in order, in a scratch folder."""
+
+import re
+import runpy
+import shlex
+
+import numpy as np
+import pytest
+import scipy.io
+
+import keras_dufp as dufp
+from keras_dufp_cli.main import main
+from programs import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+H = dufp.channels.rayleigh(64, 4, 4, seed=0)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("h.mat", {"H": 1e-6 * H.T})
+    np.save("h.npy", H)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": "page"}
+    for language, code in BLOCK.findall(text):
+        if language == "python":
+            exec(compile(code, str(page), "exec"), names)
+            continue
+        for line in code.replace("\\\n", " ").splitlines():
+            if line.startswith("keras-dufp "):
+                arguments = shlex.split(line, comments=True)[1:]
+                brief = ["--batches", "2"] if arguments[0] == "train" else []
+                assert main(arguments + brief) == 0, line
+    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_api_reference_is_current(capsys):
+    runpy.run_path(str(ROOT / "scripts/api_reference.py"), run_name="__main__")
+    assert capsys.readouterr().out == (ROOT / "docs/api.md").read_text(encoding="utf-8")

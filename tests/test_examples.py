@@ -1,0 +1,60 @@
+"""Each example at a tiny size. They run in this process, which saves importing and compiling."""
+
+import csv
+import runpy
+import sys
+
+import pytest
+
+from programs import ROOT
+
+EXAMPLES = ROOT / "examples"
+PLOTTED = (".csv", ".png", ".pdf")
+RESULTS = {
+    "figure2": [f"figure2{suffix}" for suffix in PLOTTED],
+    "figure3": [f"figure3{suffix}" for suffix in PLOTTED],
+    "figure4": [f"figure4{suffix}" for suffix in PLOTTED],
+    "sionna_umi": [f"sionna_umi{suffix}" for suffix in PLOTTED],
+    "injection": ["injection.csv"],
+    "error_models": ["error_models.csv"],
+    "antenna_limits": ["antenna_limits.csv"],
+    "quickstart": ["comparison.png", "saved_model/saved_model.pb"],
+    "sequential": ["model.keras"],
+    "functional": [],
+}
+
+
+@pytest.fixture(scope="module")
+def out(tmp_path_factory):
+    return tmp_path_factory.mktemp("results")
+
+
+@pytest.fixture
+def run(out, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name, *flags):
+        monkeypatch.setattr(sys, "argv", [name, "--tiny", "--out", str(out), *flags])
+        runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize("name", [path.stem for path in sorted(EXAMPLES.glob("*.py"))])
+def test_example(name, run, out):
+    printed = run(name).out
+    assert printed
+    assert "nan" not in printed
+    for file in RESULTS[name]:
+        assert (out / file).stat().st_size
+        if file.endswith(".csv"):
+            with (out / file).open() as table:
+                assert any("seed" in column for column in next(csv.reader(table)))
+
+
+def test_finished_models_are_reused_but_never_under_another_setting(run):
+    first, again = run("antenna_limits"), run("antenna_limits")
+    assert "Reusing" in again.err
+    assert again.out == first.out
+    assert "Reusing" not in run("antenna_limits", "--seed", "5").err
