@@ -50,12 +50,12 @@ def _least_multiplier(values: np.ndarray, energy: np.ndarray) -> np.ndarray:
 def robust_wsr(
     H: np.ndarray, V: np.ndarray, error_variance: float, num_draws: int, share_draws: bool
 ) -> np.ndarray:
-    """The 5 % quantile in single precision, 64 channels at a time."""
+    """The 5 % quantile in single precision, 128 channels at a time."""
     rng = np.random.default_rng(0)
     _, antennas, users = H.shape
     rank, diagonal, scores = int(np.ceil(0.05 * num_draws)) - 1, np.arange(users), []
-    for first in range(0, len(H), 64):
-        beams, channel = _adjoint(V[first : first + 64]), H[first : first + 64]
+    for first in range(0, len(H), 128):
+        beams, channel = _adjoint(V[first : first + 128]), H[first : first + 128]
         shape = (1 if share_draws else len(beams), antennas, 2 * users * num_draws)
         errors = rng.standard_normal(shape, np.float32).view(np.complex64)
         scaled = beams * (error_variance / 2) ** 0.5

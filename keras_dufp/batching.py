@@ -38,8 +38,11 @@ class Batched:
     trace; others must be hashable.
     """
 
-    def __init__(self, kernel: Callable[..., tf.Tensor]) -> None:
-        self._kernel = kernel
+    def __init__(
+        self, kernel: Callable[..., tf.Tensor], shared: Callable[[], dict[str, Any]] = dict
+    ) -> None:
+        """`shared` gives more options, once a call. Chunks that read a variable run in turn."""
+        self._kernel, self._shared = kernel, shared
         self._graph = functools.lru_cache(maxsize=64)(self._trace)
 
     def __call__(self, problem: Mapping[str, Any], size: int | None = None, **options: Any) -> Any:
@@ -79,7 +82,9 @@ class Batched:
         def run(*tensors: tf.Tensor) -> tf.Tensor:
             named = {spec.name: x for spec, x in zip(specs + scalar_specs, tensors, strict=True)}
             options = {spec.name: named.pop(spec.name) for spec in scalar_specs} | dict(fixed)
-            result = _map_chunks(functools.partial(self._kernel, **options), named, size)
+            result = _map_chunks(
+                functools.partial(self._kernel, **options, **self._shared()), named, size
+            )
             dtype = named["channel"].dtype
             return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
 

@@ -9,13 +9,13 @@ import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.batching import Batched, Problem
-from keras_dufp.channels.error_models import ErrorModel, as_error_model
+from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
 from keras_dufp.ops import rates
 from keras_dufp.ops.link import Link, link_of
 from keras_dufp.ops.quantile import order_statistic
 
 _MOST_DRAWS_PER_BLOCK = 1024
-_MOST_CHANNELS_PER_CHUNK = 64
+_MOST_CHANNELS_PER_CHUNK = 128
 _RESPONSES_PER_DRAW = 2**13
 
 
@@ -34,7 +34,8 @@ def robust_wsr(
     """The `ceil(gamma * num_draws)`-th smallest WSR over drawn true channels, in bit/s/Hz.
 
     The draws depend only on `seed`, `num_draws`, L, K and a channel's position, so methods that
-    are scored with one seed meet the same errors. Up to 64 neighbouring channels share them.
+    are scored with one seed meet the same errors. Up to 128 neighbouring channels share
+    one set of draws, which each turns by random phases of its own if the errors are isotropic.
 
     Args:
         H: Channel estimates, complex `[..., L, K]`.
@@ -109,13 +110,17 @@ def _link(chunk: Problem, dtype: tf.DType) -> Link:
     beamformer = tf.stop_gradient(chunk["beamformer"])
     power = tf.reduce_sum(tf.math.real(beamformer * tf.math.conj(beamformer)), [1, 2])
     # Any positive power gives the same rates; that of V keeps float32 in range.
-    return link_of({**chunk, "power": tf.where(power > 1e-30, power, 1)}, dtype=dtype)
+    return link_of(
+        {**chunk, "power": tf.where(power > 1e-30, power, 1)}, dtype=dtype, batch_last=False
+    )
 
 
 @Batched
 def _robust_wsr(
     chunk: Problem, seed: tf.Tensor, rank: int, num_draws: int, error_model: ErrorModel
 ) -> tf.Tensor:
+    if error_model is ISOTROPIC:
+        chunk = {**chunk, "channel": _turned(chunk["channel"], tf.stack([seed, ~chunk["index"]]))}
     link = _link(chunk, tf.float32)
     num_blocks = math.ceil(num_draws / _MOST_DRAWS_PER_BLOCK)
     block_size = math.ceil(num_draws / num_blocks)
@@ -131,6 +136,13 @@ def _robust_wsr(
     )
     draws = tf.reshape(tf.transpose(blocks, [1, 0, 2]), [-1, num_blocks * block_size])
     return _quantile(draws[:, :num_draws], rank)
+
+
+def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
+    """A user's phase changes no rate, but it keeps like channels from erring alike."""
+    count, _, users = channel.shape
+    angle = tf.random.stateless_uniform([count, 1, users], seed, 0, 2 * math.pi, alg="philox")
+    return channel * tf.cast(tf.complex(tf.cos(angle), tf.sin(angle)), channel.dtype)
 
 
 _quantile = tf.function(order_statistic, jit_compile=True, autograph=False)

@@ -4,6 +4,7 @@ import functools
 import weakref
 from typing import Any
 
+import keras
 import tensorflow as tf
 
 from keras_dufp import checks
@@ -61,7 +62,8 @@ def _pretrained() -> AdaptiveBeamformer:
 
 def _solver(model: Any) -> Batched:
     @tf.function(jit_compile=True, autograph=False)
-    def solve(chunk: Problem) -> tf.Tensor:
-        return model.unfold(link_of(chunk, dtype=model.dtype))[-1].physical_beamformer([-1])
+    def solve(chunk: Problem, values: list[tf.Tensor]) -> tf.Tensor:
+        with keras.StatelessScope(list(zip(model.weights, values, strict=True))):
+            return model.unfold(link_of(chunk, dtype=model.dtype))[-1].physical_beamformer([-1])
 
-    return Batched(solve)
+    return Batched(solve, lambda: {"values": [tf.convert_to_tensor(x) for x in model.weights]})

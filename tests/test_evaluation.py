@@ -48,5 +48,5 @@ def test_units_and_leading_axes_change_nothing():
 
 def test_the_interval_covers_the_true_mean_95_times_in_100():
     rng = np.random.default_rng(0)
-    samples = rng.normal(size=(1000, 640)) + rng.normal(size=(1000, 10)).repeat(64, 1)
+    samples = rng.normal(size=(1000, 1280)) + rng.normal(size=(1000, 10)).repeat(128, 1)
     assert 0.93 < np.mean([abs(x.mean()) < interval_of_mean(x) for x in samples]) < 0.97

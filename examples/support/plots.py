@@ -36,7 +36,7 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, error: str | No
 
 
 def plot_rates(rows: Sequence[Row], x: str, label: str, path: Path, zoom: float) -> None:
-    """The rates, and beside them the paired differences down to `-zoom`."""
+    """The rates, and beside them the paired differences from `-zoom` to `2 zoom`."""
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     rates, differences = figure.subplots(1, 2)
     draw_curves(rates, rows, x, "robust_wsr")
@@ -46,7 +46,7 @@ def plot_rates(rows: Sequence[Row], x: str, label: str, path: Path, zoom: float)
     differences.set(
         xlabel=label,
         ylabel=f"Gain over {rows[0]['reference']} (bit/s/Hz), 95 % interval",
-        ylim=(max(low, -zoom), min(high, 3 * zoom)),
+        ylim=(max(low, -zoom), min(high, 2 * zoom)),
     )
     save(figure, path)
 

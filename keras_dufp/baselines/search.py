@@ -78,7 +78,11 @@ def _search(
     num_draws = max(1000, math.ceil(20 / gamma))
 
     def best(candidates: list[np.ndarray], count: int, num_draws: int) -> np.ndarray:
-        options = link | {"gamma": gamma, "num_draws": num_draws, "seed": _own_seed(rng)}
+        options: dict[str, Any] = link | {
+            "gamma": gamma,
+            "num_draws": num_draws,
+            "seed": _own_seed(rng),
+        }
         scores = np.array([robust_wsr(channel, V, **options) for V in candidates])
         ranking = np.argsort(-scores, 0, kind="stable")[:count]
         return np.take_along_axis(np.array(candidates), ranking[..., None, None], 0)

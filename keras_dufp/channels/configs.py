@@ -28,7 +28,7 @@ def encode(value: Any) -> Any:
         return {"kind": "array", "type": array.dtype.str, "shape": list(array.shape), "data": data}
     for kind, (namespace, base) in _namespaces().items():
         name = type(value).__name__
-        if isinstance(value, base) and isinstance(value, getattr(namespace, name, ())):
+        if issubclass(type(value), base) and issubclass(type(value), getattr(namespace, name, ())):
             defaults = inspect.signature(type(value).__init__).parameters
             parameters = {
                 key: encode(item)

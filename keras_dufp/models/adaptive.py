@@ -64,7 +64,7 @@ class AdaptiveBeamformer(BeamformingModel):
         return model
 
     def unfold(self, link: Link) -> list[Link]:
-        return [self.refinement.update(self.start.update(link))]
+        return [self.refinement.update(link)]
 
     def get_config(self) -> dict[str, Any]:
         own = {"num_layers": self.refinement.num_layers, "units": self.refinement.units}

@@ -20,6 +20,8 @@ _NUM_FEATURES = 16
 _NUM_CONTROLS = 6
 _LEAST_LOG_SHARE = -25.0
 _SWITCHED_OFF = -1e4
+# Sums of exponentials within these bounds, and their gradients, fit in float32 with no shift.
+_GREATEST_LOGIT, _NOTHING = 65.0, 1e-33
 
 
 class Network(NamedTuple):
@@ -67,14 +69,22 @@ class _Reading(NamedTuple):
 
 
 def refine(link: Link, networks: Network) -> tf.Tensor:
-    """Improve `link.beamformer` by one layer for each entry on the first axis of `networks`."""
+    """Improve `link.beamformer` by one layer for each entry on the first axis of `networks`.
+
+    With no beamformer it starts from error-aware RZF, which it then need not form.
+    """
     cell = _cell_of(link)
     geometry = cell.geometry
     num_layers, units = networks.encode.shape[:2]
-    share = packed.with_layout(packed.column_power(link.beamformer), True)
+    if link.beamformer is None:
+        share, load = geometry.active, packed.sum_columns(geometry.active) * cell.disturbance
+        coupling, _ = regularised.couplings(geometry, *regularised.mixing(geometry, load))
+    else:
+        share = packed.with_layout(packed.column_power(link.beamformer), True)
+        coupling = regularised.measured_couplings(geometry, link.beamformer)
     start = _Iterate(
         mix=tf.zeros_like(geometry.correlation),
-        coupling=regularised.measured_couplings(geometry, link.beamformer),
+        coupling=coupling,
         log_share=_log_shares(_log(share), geometry.active),
         memory=tf.tile(tf.zeros_like(share), [1, units, 1, 1]),
     )
@@ -213,13 +223,12 @@ def _dense(kernel: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
 
 def _log_total(logits: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
     """The log of the sum of `exp(logits)` over the users who are on."""
-    logits = logits + _SWITCHED_OFF * (1 - active)
-    peak = tf.stop_gradient(tf.reduce_max(logits, packed.COLUMNS, keepdims=True))
-    total = peak + tf.math.log(packed.sum_columns(tf.exp(logits - peak)))
-    return total * tf.reduce_max(active, packed.COLUMNS, keepdims=True)
+    terms = tf.exp(_clip(logits, -_GREATEST_LOGIT, _GREATEST_LOGIT)) * active
+    return tf.math.log(packed.sum_columns(terms + _NOTHING))
 
 
 def _log_shares(logits: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
+    logits = _clip(logits, -_GREATEST_LOGIT, _GREATEST_LOGIT)
     shares = logits - _log_total(logits, active) + _SWITCHED_OFF * (1 - active)
     return tf.maximum(shares, _LEAST_LOG_SHARE)
 

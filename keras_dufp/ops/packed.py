@@ -92,6 +92,9 @@ def sum_rows(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
 
 def sum_columns(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
     """The sum of `x`, or of `x * factor`, along each row."""
+    if x.shape[ROWS] == 1:
+        # For one value per user, the slices would cost more to compile than they save.
+        return tf.reduce_sum(stored(x if factor is None else x * factor), COLUMNS, keepdims=True)
     return stored(fused_sum(x, factor, COLUMNS))
 
 

@@ -1,18 +1,29 @@
 """Order statistics along the last axis, with gradients only through the entries chosen."""
 
+from collections.abc import Callable
+
 import tensorflow as tf
 
-from keras_dufp.ops.tracing import stored
+from keras_dufp.ops.tracing import custom_gradient, stored
 
 
 def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
     """The `rank`-th smallest value, counting from 1. Of equal values, one gets the gradient."""
-    rows = stored(tf.reshape(values, [-1, values.shape[-1]]))
-    positions = tf.range(rows.shape[-1], dtype=rows.dtype)
-    found = rows == _threshold(tf.stop_gradient(rows), rank)
-    chosen = tf.reduce_max(tf.where(found, positions, -1), -1, keepdims=True)
-    picked = tf.reduce_sum(rows * tf.cast(positions == chosen, rows.dtype), -1)
-    return tf.reshape(stored(picked), tf.shape(values)[:-1])
+
+    @custom_gradient
+    def select(rows: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        threshold = _threshold(tf.stop_gradient(rows), rank)
+
+        def gradient(upstream: tf.Tensor) -> tf.Tensor:
+            positions = tf.range(rows.shape[-1], dtype=rows.dtype)
+            chosen = tf.reduce_max(tf.where(rows == threshold, positions, -1), -1, keepdims=True)
+            return stored(upstream) * tf.cast(positions == chosen, rows.dtype)
+
+        return threshold, gradient
+
+    return tf.reshape(
+        select(stored(tf.reshape(values, [-1, values.shape[-1]]))), tf.shape(values)[:-1]
+    )
 
 
 def mean_of_ranks(values: tf.Tensor, first: int, last: int) -> tf.Tensor:
@@ -49,9 +60,11 @@ def _threshold(values: tf.Tensor, rank: int) -> tf.Tensor:
     def halve(low: tf.Tensor, high: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         middle = midpoint(low, high)
         count = _count(values <= middle, values.dtype)
-        return tf.where(count <= rank, middle, low), tf.where(count >= rank, middle, high)
+        # A point in the gap on either side of the answer settles it.
+        return tf.where(count <= rank, middle, low), tf.where(count >= rank - 1, middle, high)
 
     least, most = (f(values, -1, keepdims=True) for f in (tf.reduce_min, tf.reduce_max))
-    low, high = tf.while_loop(unsettled, halve, (least, most))
-    bound = tf.where(_count(values <= low, values.dtype) >= rank, low, high)
-    return tf.reduce_max(tf.where(values <= bound, values, least), -1, keepdims=True)
+    low, _ = tf.while_loop(unsettled, halve, (least, most))
+    last_under = tf.reduce_max(tf.where(values <= low, values, least), -1, keepdims=True)
+    first_over = tf.reduce_min(tf.where(values > low, values, most), -1, keepdims=True)
+    return tf.where(_count(values <= low, values.dtype) >= rank, last_under, first_over)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import tensorflow as tf
@@ -47,9 +47,13 @@ def stored(x: tf.Tensor) -> tf.Tensor:
     Left alone, XLA on a CPU recomputes a chain of cheap operations for every entry of every
     product that reads it, which makes these models ten times slower.
     """
-    return _barrier(x) if under_xla() else x
+    return xla.optimization_barrier(x)[0] if under_xla() else x
 
 
-@custom_gradient
-def _barrier(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    return xla.optimization_barrier(x)[0], lambda upstream: stored(tf.convert_to_tensor(upstream))
+def _barrier_gradient(_: tf.Operation, upstream: tf.Tensor) -> tf.Tensor:
+    return stored(tf.convert_to_tensor(upstream))
+
+
+# TensorFlow has none, but another library may have registered one.
+with suppress(KeyError):
+    tf.RegisterGradient("XlaOptimizationBarrier")(_barrier_gradient)

@@ -1,0 +1,92 @@
+"""The entry points of a model, which check channels before XLA sees them and note their size."""
+
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks
+from keras_dufp.layers.start import StartLayer
+from keras_dufp.models import workers
+from keras_dufp.models.data import checked_dataset, per_sample_inputs
+
+
+class CheckedModel(keras.Model):
+    """`start` holds the link parameters, and `size` is the L and K that were seen last."""
+
+    def __init__(self, start: StartLayer, **kwargs: Any) -> None:
+        kwargs["dtype"] = start.real_dtype
+        super().__init__(autocast=False, **kwargs)
+        self.start = start
+        self.size: tuple[int, int] | None = None
+
+    def build(self, input_shape: Any = None) -> None:
+        if input_shape is not None:
+            self._note_size(tf.TensorSpec(self.start.problem(input_shape)["channel"]))
+
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        self._note_size(self.start.problem(inputs)["channel"])
+        return super().__call__(inputs, *args, **kwargs)
+
+    def compute_output_shape(self, inputs_shape: Any) -> tuple:
+        return self.start.compute_output_shape(inputs_shape)["beamformer"]
+
+    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+        return self.start.compute_output_spec(inputs)["beamformer"]
+
+    def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
+        """As in Keras, on channels alone."""
+        if kwargs.get("validation_data") is not None:
+            data, *rest = keras.utils.unpack_x_y_sample_weight(kwargs["validation_data"])
+            data = self._checked(data)
+            is_dataset = isinstance(data, tf.data.Dataset)
+            kwargs["validation_data"] = data if is_dataset else (data, *rest)
+        if workers.spans_workers(self.distribute_strategy):
+            return workers.fit(self, self._checked(x), *args, **kwargs)
+        return super().fit(self._checked(x), *args, **kwargs)
+
+    def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        if workers.spans_workers(self.distribute_strategy):
+            return workers.evaluate(self, self._checked(x), *args, **kwargs)
+        return super().evaluate(self._checked(x), *args, **kwargs)
+
+    def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().predict(self._checked(x), *args, **kwargs)
+
+    def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().train_on_batch(self._checked(x), *args, **kwargs)
+
+    def test_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
+        return super().test_on_batch(self._checked(x), *args, **kwargs)
+
+    def predict_on_batch(self, x: Any) -> Any:
+        return super().predict_on_batch(self._checked(x))
+
+    def _checked(self, x: Any) -> Any:
+        if isinstance(x, tf.data.Dataset):
+            spec = keras.utils.unpack_x_y_sample_weight(x.element_spec)[0]
+            channel = self.start.problem(spec)["channel"]
+            checks.check_matrix_spec("H", channel.shape, channel.dtype, least_rank=3)
+            self._note_size(channel)
+            return checked_dataset(x)
+        if not (isinstance(x, dict | list) or hasattr(x, "shape")):
+            return x
+        problem = self.start.checked_problem(x, least_rank=3)
+        self._note_size(problem["channel"])
+        return per_sample_inputs(problem) if isinstance(x, dict) else problem["channel"]
+
+    def _note_size(self, channel: Any) -> None:
+        size = tuple(getattr(channel, "shape", ()))[-2:]
+        if len(size) < 2 or None in size or size == self.size:
+            return
+        self.adapt_to_size(*size)
+        if self.size is not None and tf.executing_eagerly():
+            # Keras would retrace with L and K unknown, but the kernels are chosen by size.
+            self.make_predict_function(force=True)
+            self.make_test_function(force=True)
+            self.make_train_function(force=True)
+        self.size = size
+
+    def adapt_to_size(self, antennas: int, users: int) -> None:
+        """Make the weights that depend on the size, or refuse it."""
+        return
