@@ -1,0 +1,57 @@
+"""What released versions stored must open, whole. Never change or remove a fixture."""
+
+import shutil
+
+import keras
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import run_exports
+from fixtures.write import TRAIN
+from keras_dufp_cli.main import main
+from programs import ROOT
+
+pytestmark = pytest.mark.parametrize(
+    "folder", sorted((ROOT / "tests/fixtures").glob("format_*")), ids=lambda path: path.name
+)
+
+
+@pytest.mark.parametrize(
+    "name", ["uidufp", "adaptive", "dlui", "unfolded_layers", "adaptive_layers"]
+)
+def test_a_model_gives_the_same_beamformers_and_loss(folder, name):
+    H, outputs = np.load(folder / "h.npy"), np.load(folder / "outputs.npz")
+    model = keras.saving.load_model(folder / f"{name}.keras")
+    assert_allclose(model(H), outputs[name], atol=1e-4)
+    if name != "dlui":
+        assert model.optimizer.iterations.numpy() == 3
+        loss = model.evaluate(H, verbose=0, return_dict=True)["loss"]
+        assert_allclose(loss, outputs[f"{name}_loss"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["uidufp", "adaptive"])
+def test_weights_and_exports(folder, name):
+    H, expected = np.load(folder / "h.npy"), np.load(folder / "outputs.npz")[name]
+    saved = keras.saving.load_model(folder / f"{name}.keras")
+    config = saved.get_config()
+    model = type(saved).from_config(config)
+    model.load_weights(folder / f"{name}.weights.h5")
+    assert_allclose(model(H), expected, atol=1e-4)
+
+    feed = {"channel_real": H.real, "channel_imag": H.imag}
+    for key in ("power", "noise", "error_variance", "weights") if name == "adaptive" else ():
+        feed[key] = np.full(8 if key == "power" else (8, 2), config[key], "float32")
+    for suffix in ("", ".onnx", ".tflite"):
+        for V in run_exports.run(folder / f"{name}_export{suffix}", feed):
+            assert_allclose(V, expected, atol=1e-4)
+
+
+def test_a_checkpoint_resumes(folder, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in ("h.npy", "run.npz"):
+        shutil.copy(folder / name, name)
+    assert main([*TRAIN.split(), "--checkpoint", "run.npz", "--out", "run.keras"]) == 0
+    assert "Resuming after batch 2" in capsys.readouterr().out
+    ours, theirs = (keras.saving.load_model(f / "run.keras") for f in (tmp_path, folder))
+    assert np.array_equal(ours.step_sizes, theirs.step_sizes)
