@@ -49,7 +49,7 @@ def uidufp() -> None:
 
 
 def beamform() -> None:
-    for count, antennas, users in [(3200, 4, 4), (960, 64, 16)]:
+    for count, antennas, users in [(3200, 4, 4), (480, 64, 16)]:
         H = rayleigh(count, antennas, users, seed=1)
         methods = {
             "`beamform`": partial(dufp.beamform, H),

@@ -125,7 +125,10 @@ def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel
     copy.set_weights(model.get_weights())
     rate = args.learning_rate or _LEARNING_RATES[type(model)]
     schedule = keras.optimizers.schedules.CosineDecay(rate, args.batches, alpha=0.05)
-    copy.compile(keras.optimizers.Adam(schedule), dufp.QuantileWSRLoss(args.gamma, args.loss))
+    # As in its pretraining: some channels give the adaptive model gradients that dwarf the rest.
+    adaptive = isinstance(model, dufp.AdaptiveBeamformer)
+    optimizer = keras.optimizers.Adam(schedule, global_clipnorm=0.01 if adaptive else None)
+    copy.compile(optimizer, dufp.QuantileWSRLoss(args.gamma, args.loss))
     copy.optimizer.build(copy.trainable_weights)
     return copy
 

@@ -66,20 +66,25 @@ class Study:
         """The pretrained model after a quarter of the batches at a small rate."""
         model = dufp.AdaptiveBeamformer.pretrained(**self._model_options(), **options)
         rate = keras.optimizers.schedules.CosineDecay(3e-4, self.settings.batches // 4)
-        return self._trained(model, rate, epochs=1, share=0.25)
+        return self._trained(model, rate, epochs=1, share=0.25, clip=0.01)
 
     def _model_options(self) -> dict[str, Any]:
         s = self.settings
         return self.link | {"num_draws": s.training_draws, "seed": s.training_seed, "name": "model"}
 
     def _trained(
-        self, model: keras.Model, learning_rate: Any, epochs: int, share: float = 1
+        self,
+        model: keras.Model,
+        learning_rate: Any,
+        epochs: int,
+        share: float = 1,
+        clip: float | None = None,
     ) -> keras.Model:
         s = self.settings
         # The file's name covers all that decides the weights, so a stale one is never found.
         recipe = [asdict(s), epochs, keras.saving.serialize_keras_object(learning_rate)]
         if isinstance(model, dufp.AdaptiveBeamformer):
-            recipe += [share, [weight.tolist() for weight in model.get_weights()]]
+            recipe += [share, clip, [weight.tolist() for weight in model.get_weights()]]
         text = json.dumps([*recipe, model.get_config()], sort_keys=True)
         name = f"{type(model).__name__.lower()}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
         path = self.out / "models" / f"{name}.keras"
@@ -93,7 +98,8 @@ class Study:
         batches = int(share * s.batches)
         H = dufp.channels.rayleigh(batches * s.batch_size, s.antennas, s.users, rng)
         loss = dufp.QuantileWSRLoss(s.gamma)
-        model.compile(keras.optimizers.Adam(learning_rate), loss, jit_compile=self._jit_compile)
+        optimizer = keras.optimizers.Adam(learning_rate, global_clipnorm=clip)
+        model.compile(optimizer, loss, jit_compile=self._jit_compile)
         with tqdm(total=epochs * batches, desc=name, unit="batch", mininterval=1) as bar:
             progress = keras.callbacks.LambdaCallback(
                 on_train_batch_end=lambda *_, **__: bar.update()
