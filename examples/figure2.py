@@ -31,4 +31,4 @@ for depth in range(1, study.settings.layers + 1):
     rows += compare(scores, "WMMSE", depth=depth)
 
 write_table(study.out / "figure2.csv", rows, errors | asdict(study.settings))
-plot_rates(rows, "depth", "Layers or iterations", study.out / "figure2", zoom=0.125)
+plot_rates(rows, "depth", "Layers or iterations", study.out / "figure2", zoom=(-0.125, 0.25))

@@ -24,4 +24,4 @@ for variance in study.error_variances:
     rows += compare(scores, "WMMSE", **errors)
 
 write_table(study.out / "figure3.csv", rows, asdict(study.settings))
-plot_rates(rows, "error_variance", "Error variance", study.out / "figure3", zoom=0.2)
+plot_rates(rows, "error_variance", "Error variance", study.out / "figure3", zoom=(-0.05, 0.35))

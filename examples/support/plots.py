@@ -35,18 +35,19 @@ def draw_curves(axes: Axes, rows: Sequence[Row], x: str, y: str, error: str | No
     axes.grid(alpha=0.25)
 
 
-def plot_rates(rows: Sequence[Row], x: str, label: str, path: Path, zoom: float) -> None:
-    """The rates, and beside them the paired differences from `-zoom` to `2 zoom`."""
+def plot_rates(
+    rows: Sequence[Row], x: str, label: str, path: Path, zoom: tuple[float, float]
+) -> None:
+    """The rates, and beside them the paired differences within `zoom`."""
     figure = Figure(figsize=(9, 4.2), layout="constrained")
     rates, differences = figure.subplots(1, 2)
     draw_curves(rates, rows, x, "robust_wsr")
     rates.set(xlabel=label, ylabel="Robust WSR (bit/s/Hz)")
     draw_curves(differences, rows, x, "difference", "interval_95")
-    low, high = differences.get_ylim()
     differences.set(
         xlabel=label,
         ylabel=f"Gain over {rows[0]['reference']} (bit/s/Hz), 95 % interval",
-        ylim=(max(low, -zoom), min(high, 2 * zoom)),
+        ylim=zoom,
     )
     save(figure, path)
 
