@@ -187,10 +187,10 @@ def check_units(problem: Mapping[str, Any]) -> None:
     if mean_db == -math.inf:
         return
     if not _PLAUSIBLE_SNR_DB[0] <= mean_db <= _PLAUSIBLE_SNR_DB[1]:
-        warnings.warn(f"The mean SNR is {mean_db:.0f} dB. {advice}", stacklevel=4)
+        warnings.warn(f"The mean SNR is {mean_db:.0f} dB. {advice}", stacklevel=5)
     elif error_db - mean_db > _PLAUSIBLE_NMSE_DB:
         excess = f"{error_db - mean_db:.0f} dB above the channel gain"
-        warnings.warn(f"The error variance is {excess}. {advice}", stacklevel=4)
+        warnings.warn(f"The error variance is {excess}. {advice}", stacklevel=5)
 
 
 def _first(name: str, values: np.ndarray, bad: np.ndarray) -> str:

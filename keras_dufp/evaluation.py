@@ -19,6 +19,7 @@ _MOST_CHANNELS_PER_CHUNK = 128
 _RESPONSES_PER_DRAW = 2**13
 
 
+@tf.autograph.experimental.do_not_convert
 def robust_wsr(
     H: Any,
     V: Any,
@@ -66,6 +67,7 @@ def robust_wsr(
     )
 
 
+@tf.autograph.experimental.do_not_convert
 def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None) -> Any:
     """The weighted sum rate on exactly the channel `H`, in bit/s/Hz.
 

@@ -12,10 +12,12 @@ from keras_dufp.batching import Batched, Problem
 from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.base import BeamformingModel, check_model
 from keras_dufp.ops.link import link_of
+from keras_dufp.ops.tracing import compiled
 
 _solvers: weakref.WeakKeyDictionary[BeamformingModel, Batched] = weakref.WeakKeyDictionary()
 
 
+@tf.autograph.experimental.do_not_convert
 def beamform(
     H: Any,
     power: Any = 10.0,
@@ -61,7 +63,7 @@ def _pretrained() -> AdaptiveBeamformer:
 
 
 def _solver(model: Any) -> Batched:
-    @tf.function(jit_compile=True, autograph=False)
+    @compiled
     def solve(chunk: Problem, values: list[tf.Tensor]) -> tf.Tensor:
         with keras.StatelessScope(list(zip(model.weights, values, strict=True))):
             return model.unfold(link_of(chunk, dtype=model.dtype))[-1].physical_beamformer([-1])

@@ -45,6 +45,7 @@ class QuantileWSRLoss(keras.losses.Loss):
         self.window = checks.check_count("window", window, least=0)
         self.relative = bool(relative)
 
+    @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
         check_draws(y_pred)
         return super().__call__(0.0, y_pred, sample_weight)

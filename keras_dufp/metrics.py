@@ -28,6 +28,7 @@ class RobustWSR(keras.metrics.Mean):
         # Callbacks such as EarlyStopping read this to learn that more is better.
         self._direction = "up"
 
+    @tf.autograph.experimental.do_not_convert
     def update_state(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> None:
         check_draws(y_pred)
         draws = tf.cast(y_pred, self.dtype)

@@ -11,6 +11,7 @@ from keras_dufp.models.base import BeamformingModel
 _TYPE_OF_PRECISION = {"single": tf.complex64, "double": tf.complex128}
 
 
+@tf.autograph.experimental.do_not_convert
 def robust_precoding_matrix(
     h: Any,
     alpha: Any,

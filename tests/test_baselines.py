@@ -82,7 +82,7 @@ def test_new_values_and_batch_sizes_cause_no_new_trace(monkeypatch):
     assert (reference.power(V) <= np.arange(1, 10) + 1e-9).all()
 
 
-def test_inside_a_users_tf_function_with_an_unknown_batch():
+def test_inside_a_users_tf_function_with_an_unknown_batch(caplog):
     @tf.function(input_signature=[tf.TensorSpec([None, 4, 4], tf.complex64), tf.TensorSpec([])])
     def score(H, power):
         return dufp.wsr(H, baselines.wmmse(H, power))
@@ -90,6 +90,7 @@ def test_inside_a_users_tf_function_with_an_unknown_batch():
     H = reference.channels(3, 4, 4)
     expected = [reference.wsr(h, reference.wmmse(h, 5.0, 6)) for h in H]
     assert_allclose(score(H.astype("complex64"), 5.0), expected, rtol=1e-5)
+    assert "AutoGraph" not in caplog.text
 
 
 def test_the_search_beats_converged_wmmse_on_draws_it_never_saw():

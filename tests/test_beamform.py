@@ -98,5 +98,19 @@ def test_fine_tuning_improves_a_copy_and_leaves_the_shipped_model_alone(tmp_path
     assert np.array_equal(keras.saving.load_model(tmp_path / "m.keras")(H), model(H))
 
 
+def test_the_gradient_of_beamform_matches_finite_differences():
+    H, direction, probe = reference.channels(3, 2, 2, 2)
+    model, channel = dufp.UIDUFP(2, 1, dtype="float64"), tf.constant(H)
+
+    def objective(H):
+        return tf.reduce_sum(tf.math.real(dufp.beamform(H, model=model) * probe))
+
+    with tf.GradientTape() as tape:
+        tape.watch(channel)
+        value = objective(channel)
+    actual = np.vdot(tape.gradient(value, channel), direction).real
+    assert_allclose(actual, reference.slope(objective, H, direction), rtol=1e-5)
+
+
 def test_the_weights_are_small():
     assert len(WEIGHTS_FILE.read_bytes()) < 1e6

@@ -19,6 +19,7 @@ from keras_dufp.ops.projection import project_total, root
 Factors = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
+@tf.autograph.experimental.do_not_convert
 def wmmse(
     H: Any,
     power: Any = 10.0,
@@ -43,6 +44,7 @@ def wmmse(
     return _run(_wmmse_factors, H, parameters | {"weights": weights}, iterations, start)
 
 
+@tf.autograph.experimental.do_not_convert
 def fp(
     H: Any,
     power: Any = 10.0,

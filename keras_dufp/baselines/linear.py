@@ -11,11 +11,13 @@ from keras_dufp.ops.link import link_of, make_link
 from keras_dufp.ops.projection import full_power
 
 
+@tf.autograph.experimental.do_not_convert
 def matched_filter(H: Any, power: Any = 10.0) -> Any:
     """`H` scaled to full power."""
     return _batched_matched_filter(checks.check_problem(H, {"power": power}))
 
 
+@tf.autograph.experimental.do_not_convert
 def zf(H: Any, power: Any = 10.0) -> Any:
     """Zero forcing, with equal power for every user whose channel is not zero.
 
@@ -25,6 +27,7 @@ def zf(H: Any, power: Any = 10.0) -> Any:
     return _zf(checks.check_problem(H, {"power": power}))
 
 
+@tf.autograph.experimental.do_not_convert
 def rzf(
     H: Any, power: Any = 10.0, noise: Any = 1.0, error_variance: Any = 0.0, weights: Any = None
 ) -> Any:

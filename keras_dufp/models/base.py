@@ -86,9 +86,11 @@ class BeamformingModel(CheckedModel):
             return y_pred
         return self.injection(self.start(inputs) | {"beamformer": y_pred})["wsr_draws"]
 
+    @tf.autograph.experimental.do_not_convert
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
         return self._step(data, training=True)
 
+    @tf.autograph.experimental.do_not_convert
     def test_step(self, data: Any) -> dict[str, tf.Tensor]:
         return self._step(data, training=False)
 

@@ -24,6 +24,7 @@ class CheckedModel(keras.Model):
         if input_shape is not None:
             self._note_size(tf.TensorSpec(self.start.problem(input_shape)["channel"]))
 
+    @tf.autograph.experimental.do_not_convert
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         self._note_size(self.start.problem(inputs)["channel"])
         return super().__call__(inputs, *args, **kwargs)

@@ -71,6 +71,7 @@ class UIDUFP(BeamformingModel):
         """The learned step sizes, `[num_layers, num_steps]`."""
         return np.array([[step.step_size.numpy() for step in steps] for steps in self.steps])
 
+    @tf.autograph.experimental.do_not_convert
     def layer_beamformers(self, H: Any) -> tf.Tensor:
         """The beamformer after each layer, `[num_layers, ..., L, K]`."""
         problem = self.start.checked_problem(H)

@@ -33,7 +33,7 @@ def limited_solve(
         # Outside XLA this is several times faster.
         values, vectors = tf.linalg.eigh(gram)
         rotated = tf.matmul(vectors, target, adjoint_a=True)
-        scales, limited = _scales(values, rotated, least_load, through_gram)
+        scales, limited = _scales(tf.math.real(values), rotated, least_load, through_gram)
         solution = tf.matmul(vectors, rotated * scales)
 
         def divide(x: tf.Tensor) -> tf.Tensor:
@@ -66,7 +66,7 @@ def _scales(
     values: tf.Tensor, rotated: tf.Tensor, least_load: tf.Tensor, through_gram: bool
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """`1 / (values + mu)` as `[n, size, 1]`, and whether the power limit set `mu`."""
-    values = tf.transpose(tf.math.real(values))
+    values = tf.transpose(values)
     floor = tf.maximum(_RESOLUTION * values[-1], _TINY)
     values = tf.maximum(values, 0)
     energy = tf.transpose(tf.reduce_sum(tf.math.real(rotated * tf.math.conj(rotated)), 2))

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from typing import Any
 
 import tensorflow as tf
 from tensorflow.compiler.tf2xla.python import xla
@@ -39,6 +40,35 @@ def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
         return function(*inputs)[0] if _exporting.get() else with_gradient(*inputs)
 
     return wrapped
+
+
+def compiled(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
+    """`function` under XLA, with a gradient that runs it again.
+
+    TensorFlow's own gradient would pass the history of each loop out of XLA, which it cannot do.
+    """
+    forward = tf.function(function, jit_compile=True, autograph=False)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def backward(arguments: tuple, upstream: tf.Tensor) -> list[tf.Tensor | None]:
+        inputs = tf.nest.flatten(arguments)
+        with tf.GradientTape() as tape:
+            tape.watch(sources := [x for x in inputs if not x.dtype.is_integer])
+            result = function(*arguments[0], **arguments[1])
+        found = iter(tape.gradient(result, sources, upstream))
+        return [None if x.dtype.is_integer else next(found) for x in inputs]
+
+    def call(*args: Any, **kwargs: Any) -> tf.Tensor:
+        @tf.custom_gradient
+        def run(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+            fixed = tf.nest.pack_sequence_as((args, kwargs), list(map(tf.stop_gradient, inputs)))
+            return forward(*fixed[0], **fixed[1]), lambda up: backward(
+                fixed, tf.convert_to_tensor(up)
+            )
+
+        return run(*tf.nest.flatten((args, kwargs)))
+
+    return call
 
 
 def stored(x: tf.Tensor) -> tf.Tensor:
