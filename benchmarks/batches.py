@@ -34,7 +34,7 @@ def training() -> None:
 
 
 def uidufp() -> None:
-    for count, antennas, users in [(3200, 4, 4), (960, 16, 16), (960, 64, 16)]:
+    for count, antennas, users in [(3200, 4, 4), (960, 16, 16), (480, 64, 16)]:
         H, model = rayleigh(count, antennas, users, seed=1), trained_uidufp(antennas, users)
         methods = {
             "`beamform(H, model=model)`": partial(dufp.beamform, H, model=model),

@@ -23,11 +23,13 @@ _CHUNK_SIZES = ((32, 16, 208), (128, 16, 80), (512, 1, 48), (math.inf, 1, 16))
 _PARALLEL_CHUNKS = 4
 
 
-def chunk_size(count: int | None, antennas: int, users: int) -> int:
-    """One of two sizes for each L and K: a small one for few channels, and a full one."""
+def chunk_size(count: int | None, antennas: int, users: int, stretch: int) -> int:
+    """For each L and K: a small size for few channels, a full one, and `stretch` times that."""
     entries = users * max(users, antennas // 4)
     small, full = next(sizes for most, *sizes in _CHUNK_SIZES if entries <= most)
-    return small if count is not None and count <= full // 4 else full
+    if count is not None and count <= full // 4:
+        return small
+    return full if count is None or count < stretch * full else stretch * full
 
 
 class Batched:
@@ -45,7 +47,9 @@ class Batched:
         self._kernel, self._shared = kernel, shared
         self._graph = functools.lru_cache(maxsize=64)(self._trace)
 
-    def __call__(self, problem: Mapping[str, Any], size: int | None = None, **options: Any) -> Any:
+    def __call__(
+        self, problem: Mapping[str, Any], size: int | None = None, stretch: int = 1, **options: Any
+    ) -> Any:
         """A tensor if any input is one, and otherwise a NumPy array."""
         *batch, antennas, users = problem["channel"].shape
         if antennas is None or users is None:
@@ -53,7 +57,9 @@ class Batched:
                 "The numbers of antennas and users must be known when a function is traced. "
                 f"Received: H of shape {problem['channel'].shape}"
             )
-        size = size or chunk_size(None if None in batch else math.prod(batch), antennas, users)
+        size = size or chunk_size(
+            None if None in batch else math.prod(batch), antennas, users, stretch
+        )
         inputs = {name: _as_input(name, value) for name, value in problem.items()}
         scalars = {name: x for name, x in options.items() if isinstance(x, np.generic | tf.Tensor)}
         fixed = tuple((name, x) for name, x in options.items() if name not in scalars)

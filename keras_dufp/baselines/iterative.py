@@ -77,7 +77,8 @@ def _run(factors: Factors, H: Any, parameters: dict[str, Any], iterations: Any, 
             f"`start` must be one of {tuple(linear.STARTS)}, or beamformers. "
             f"Received: start={start!r}"
         )
-    return _iterate(problem, factors=factors, start=start, iterations=iterations)
+    # Each iteration is many small operations outside XLA, so larger chunks pay.
+    return _iterate(problem, stretch=4, factors=factors, start=start, iterations=iterations)
 
 
 def _wmmse_factors(

@@ -44,10 +44,10 @@ def ascent_direction(link: Link) -> Callable[[tf.Tensor], tf.Tensor]:
         return lambda beamformer: 2 * (target - packed.real_matmul(curvature, beamformer))
 
     # Two thin products cost less than one with the L x L matrix, and are linear in L.
-    thin = packed.operator(factor)
+    thin, adjoint = packed.operator(factor), packed.adjoint_operator(factor)
 
     def direction(beamformer: tf.Tensor) -> tf.Tensor:
-        projected = stored(packed.real_matmul(thin, beamformer, transpose_a=True))
+        projected = stored(packed.real_matmul(adjoint, beamformer))
         return 2 * (target - packed.real_matmul(thin, projected))
 
     return direction

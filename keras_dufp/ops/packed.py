@@ -21,6 +21,7 @@ ROWS, COLUMNS = 1, 2
 _MOST_BATCH_LAST_ENTRIES = 36
 _MOST_UNROLLED_TERMS = 16
 _MOST_SUMMED_TERMS = 32
+_VECTOR_WIDTH = 8
 
 
 def prefers_batch_last(antennas: int, users: int) -> bool:
@@ -101,7 +102,8 @@ def sum_columns(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
 def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
     """A short sum as additions of slices, which XLA vectorises and fuses, unlike a reduction."""
     terms = x.shape[axis]
-    if not (under_xla() and is_batch_last(x) and terms <= _MOST_SUMMED_TERMS):
+    vectorises = is_batch_last(x) or (axis == ROWS and x.shape[COLUMNS] >= _VECTOR_WIDTH)
+    if not (under_xla() and vectorises and terms <= _MOST_SUMMED_TERMS):
         return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
 
     # Autodiff would join the slices again one by one.
@@ -129,7 +131,8 @@ def column_power(x: tf.Tensor) -> tf.Tensor:
 def total_power(x: tf.Tensor) -> tf.Tensor:
     if is_batch_last(x):
         return fused_sum(column_power(x), None, COLUMNS)
-    return tf.reduce_sum(x * x, [ROWS, COLUMNS], keepdims=True)
+    flat = tf.reshape(x, [-1, x.shape[ROWS] * x.shape[COLUMNS]])
+    return tf.reshape(tf.reduce_sum(flat * flat, 1), [-1, 1, 1, 1])
 
 
 def eye(size: int, dtype: tf.DType) -> tf.Tensor:
@@ -152,6 +155,12 @@ def operator(x: tf.Tensor) -> tf.Tensor:
     return stored(tf.concat([x, times_i(x)], COLUMNS))
 
 
+def adjoint_operator(x: tf.Tensor) -> tf.Tensor:
+    """The operator of `x^H`. XLA's batched product is twice as slow if it must transpose."""
+    real, imag = map(transpose, parts(x))
+    return operator(stored(tf.concat([real, -imag], ROWS)))
+
+
 def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """`a @ b` for complex matrices."""
     return real_matmul(operator(a), b)
@@ -159,7 +168,9 @@ def matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
 
 def adjoint_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     """`a^H @ b` for complex matrices."""
-    return real_matmul(operator(a), b, transpose_a=True)
+    if is_batch_last(a):
+        return real_matmul(operator(a), b, transpose_a=True)
+    return real_matmul(adjoint_operator(a), b)
 
 
 def outer_gram(x: tf.Tensor) -> tf.Tensor:
