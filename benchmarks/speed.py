@@ -1,4 +1,4 @@
-"""Measure speed and memory beside the peers. Run it on a quiet machine."""
+"""Measure speed and memory beside the peers. Run it on a quiet Linux machine."""
 
 import argparse
 import os
@@ -29,7 +29,7 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS, action="append", help="may repeat")
     names = parser.parse_args().only or PARTS
     versions = f"TensorFlow {tf.__version__}, Keras {keras.__version__}, NumPy {np.__version__}"
-    print(f"{platform.machine()}, {os.cpu_count()} cores, {versions}")
+    print(f"{platform.machine()}, {len(os.sched_getaffinity(0))} cores, {versions}")
     for name in names:
         PARTS[name]()
 

@@ -6,7 +6,6 @@ are not trained here. Run it on a quiet machine.
 """
 
 import functools
-import os
 import timeit
 
 import numpy as np
@@ -21,7 +20,7 @@ from support.tables import write_table
 
 options = parse_options(__doc__)
 sizes, count, repeats = {
-    "full": ((2, 4, 8, 12, 16, 24, 32), 1248, 7),
+    "full": ((2, 4, 8, 16, 32), 832, 5),
     "quick": ((2, 8, 32), 416, 3),
     "tiny": ((2,), 16, 1),
 }[options.scale]
@@ -48,7 +47,7 @@ for size in tqdm(sizes, unit="size"):
         rows.append({"size": size, "method": method, "microseconds_per_channel": microseconds})
 
 settings = {"layers": depth, "channels": count, "repeats": repeats, "seed": seed}
-write_table(options.out / "figure4.csv", rows, settings | {"cores": os.cpu_count()})
+write_table(options.out / "figure4.csv", rows, settings)
 figure = Figure(figsize=(6.4, 4.6), layout="constrained")
 axes = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log"})
 draw_curves(axes, rows, "size", "microseconds_per_channel")
