@@ -1,6 +1,7 @@
 """Throughput on batches of channels."""
 
 import importlib.util
+import time
 from functools import partial
 
 import keras
@@ -19,17 +20,24 @@ _MODES = {"Plain TF, graph": False, "Plain TF, XLA": True}
 
 
 def training() -> None:
-    steps = 200
-    H = rayleigh(64 * steps, 4, 4, seed=0)
+    """Steps are timed inside `fit`, since `tf.data` can idle for seconds when an epoch ends."""
+    H, ends, steps = rayleigh(64 * 50, 4, 4, seed=0), [], []
     model = dufp.UIDUFP(6, 4, seed=0)
     model.compile(keras.optimizers.Adam(1e-3), dufp.QuantileWSRLoss())
-    methods = {"`model.fit`": partial(model.fit, H, batch_size=64, verbose=0)}
+    clock = keras.callbacks.LambdaCallback(
+        on_train_batch_end=lambda *_, **__: ends.append(time.perf_counter())
+    )
+
+    def fit() -> None:
+        ends.clear()
+        model.fit(H, batch_size=64, verbose=0, callbacks=[clock])
+        steps.extend(np.diff(ends))
+
+    methods = {"`model.fit`": fit}
     for name, xla in _MODES.items():
         methods[name] = compiled(PlainUIDUFP(tf.ones([6, 4])).train_step, H[:64], xla)
     timings = side_by_side(methods)
-    ours = timings["`model.fit`"]
-    ours.first -= ours.median
-    ours.samples = [seconds / steps for seconds in ours.samples]
+    timings["`model.fit`"].samples = steps
     report("One training step: 6 x 4, 64 channels, B = 1000", timings)
 
 
