@@ -64,6 +64,10 @@ def _only_candidate(arrays: list[StoredArray]) -> StoredArray:
         for array in offered
         if _likeness(array) == best or (_CHANNEL_NAME.search(array.key) and _has_entries(array))
     ]
+    if not best:
+        # One antenna and one user give a complex scalar, which only its name tells from a setting.
+        named = [array for array in candidates if _CHANNEL_NAME.search(array.key)]
+        candidates = [array for array in named if array.dtype.kind == "c"] or candidates
     if len(candidates) > 1:
         found = "several arrays could be" if best else "no array looks like"
         raise ContentError(

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pytest
 import scipy.io
 from files_support import save_mat73
 from hypothesis import given, settings
@@ -60,6 +61,12 @@ def test_channels_survive_any_format_and_axis_order(channels, name, signal_model
     assert loaded.dtype == channels.dtype.newbyteorder("=")
     assert loaded.flags.c_contiguous and loaded.flags.writeable
     assert_array_equal(loaded, channels[None] if channels.ndim == 2 else channels, strict=False)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_one_antenna_and_one_user_are_found_beside_a_scalar(tmp_path, name):
+    WRITERS[name](tmp_path / name, {"H": np.array([[1 + 2j]]), "fc": 3.5e9})
+    assert load_channels(tmp_path / name, "paper").tolist() == [[[1 + 2j]]]
 
 
 @seeded
