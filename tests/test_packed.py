@@ -14,11 +14,11 @@ def test_products_and_their_gradients_under_xla_match_complex_matmul(batch_last)
 
     def ours(a, b):
         a, b = packed.pack(a, batch_last), packed.pack(b, batch_last)
-        x = packed.matmul(packed.outer_gram(a), packed.matmul(a, packed.adjoint_matmul(a, b)))
+        x = packed.matmul(a, packed.adjoint_matmul(a, b))
         return packed.unpack(x * packed.column_power(b) / packed.total_power(a), [-1])
 
     def plain(a, b):
-        x = a @ tf.linalg.adjoint(a) @ a @ tf.linalg.adjoint(a) @ b
+        x = a @ tf.linalg.adjoint(a) @ b
         columns = tf.reduce_sum(b * tf.math.conj(b), 1, keepdims=True)
         return x * columns / tf.reduce_sum(a * tf.math.conj(a), [1, 2], keepdims=True)
 

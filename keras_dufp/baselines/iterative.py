@@ -15,7 +15,7 @@ from keras_dufp.ops.exact_step import inner, limited_solve
 from keras_dufp.ops.link import link_of
 from keras_dufp.ops.projection import project_total, root
 
-# From `V^H H`, the weights and the noise: the factors u and amplitude of `ops.exact_step`.
+# From `H^H V`, the weights and the noise: the factors u and amplitude of `ops.exact_step`.
 Factors = Callable[[tf.Tensor, tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor]]
 
 
@@ -82,9 +82,9 @@ def _run(factors: Factors, H: Any, parameters: dict[str, Any], iterations: Any, 
 
 
 def _wmmse_factors(
-    response: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor
+    gains: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    gain, signal, interference = fp_ops.reception(response)
+    gain, signal, interference = fp_ops.reception(gains)
     received = signal + interference + noise
     receiver, mean_square_error = gain / received, (interference + noise) / received
     amplitude = root(weights / mean_square_error)
@@ -92,22 +92,22 @@ def _wmmse_factors(
 
 
 def _fp_factors(
-    response: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor
+    gains: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor
 ) -> tuple[tf.Tensor, tf.Tensor]:
-    g, u = fp_ops.auxiliaries(response, weights, noise)
+    g, u = fp_ops.auxiliaries(gains, weights, noise)
     return u, fp_ops.amplitudes(g, weights)
 
 
 @tf.function(jit_compile=True, autograph=False)
 def _quadratic(
-    factors: Factors, response: tf.Tensor, power: tf.Tensor, weights: tf.Tensor, error: tf.Tensor
+    factors: Factors, gains: tf.Tensor, power: tf.Tensor, weights: tf.Tensor, error: tf.Tensor
 ) -> tuple[tf.Tensor, ...]:
     """u and the amplitudes as complex `[n, 1, K]`, and the errors' load on the diagonal of A."""
-    u, amplitude = factors(packed.pack(response, True), weights, 1 + error * power)
+    u, amplitude = factors(packed.pack(gains, True), weights, 1 + error * power)
     load = tf.reshape(packed.sum_columns(packed.abs2(u) * error), [-1])
     return (
         packed.unpack(u, [-1]),
-        tf.cast(packed.unpack_real(amplitude, [-1]), response.dtype),
+        tf.cast(packed.unpack_real(amplitude, [-1]), gains.dtype),
         load,
     )
 
@@ -123,8 +123,8 @@ def _iterate(
     weights, error = (packed.with_layout(x, True) for x in (link.weights, link.error_variance))
 
     def quadratic(beamformer: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        response = tf.matmul(beamformer, channel, adjoint_a=True)
-        return _quadratic(factors, response, inner(beamformer, beamformer), weights, error)
+        gains = tf.matmul(channel, beamformer, adjoint_a=True)
+        return _quadratic(factors, gains, inner(beamformer, beamformer), weights, error)
 
     # With L > K the iterate is X in V = H X, and L drops out of the loop.
     reduced = link.antennas > link.users
@@ -141,9 +141,9 @@ def _iterate(
         curvature = tf.linalg.adjoint(u) * gram * u
         solution = limited_solve(curvature, identity * amplitude, load, through_gram=True)
         mix = tf.linalg.matrix_transpose(u) * solution
-        response = tf.matmul(mix, gram, adjoint_a=True)
-        power = inner(tf.linalg.adjoint(response), mix)
-        return mix, _quadratic(factors, response, power, weights, error)
+        gains = tf.matmul(gram, mix)
+        power = inner(gains, mix)
+        return mix, _quadratic(factors, gains, power, weights, error)
 
     carry = tf.zeros_like(gram if reduced else first), quadratic(first)
     last = tf.while_loop(

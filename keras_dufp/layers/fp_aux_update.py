@@ -3,7 +3,7 @@
 import keras
 
 from keras_dufp.layers.state import StateLayer
-from keras_dufp.ops import fp, rates
+from keras_dufp.ops import fp, iterate
 from keras_dufp.ops.link import Link
 
 
@@ -16,7 +16,8 @@ class FPAuxUpdate(StateLayer):
     """
 
     writes = ("g", "u")
+    may_tile = True
 
     def update(self, link: Link) -> Link:
-        g, u = fp.auxiliaries(rates.responses(link.channel, link.beamformer), link.weights)
+        g, u = fp.auxiliaries(iterate.gains(link), link.weights)
         return link._replace(g=g, u=u)

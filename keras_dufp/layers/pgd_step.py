@@ -8,7 +8,7 @@ import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.layers.state import StateLayer
-from keras_dufp.ops import fp
+from keras_dufp.ops import fp, iterate
 from keras_dufp.ops.link import REFERENCE_SNR, Link
 
 
@@ -28,6 +28,7 @@ class PGDStep(StateLayer):
     """
 
     reads = ("g", "u")
+    may_tile = True
 
     def __init__(self, initial_step_size: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -39,10 +40,9 @@ class PGDStep(StateLayer):
         return self.advance(link, fp.ascent_direction(link), self.step_size)
 
     @staticmethod
-    def advance(link: Link, direction: Callable[[tf.Tensor], tf.Tensor], size: tf.Tensor) -> Link:
+    def advance(link: Link, direction: Callable[[Link], tf.Tensor], size: tf.Tensor) -> Link:
         """The step itself. Steps with the same g and u can share one `direction`."""
-        step = direction(link.beamformer) * (size / REFERENCE_SNR)
-        return link._replace(beamformer=link.beamformer + step)
+        return iterate.moved(link, link.beamformer + direction(link) * (size / REFERENCE_SNR))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"initial_step_size": self.initial_step_size}

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.layers.state import StateLayer
-from keras_dufp.ops import projection
+from keras_dufp.ops import iterate, projection
 from keras_dufp.ops.link import Link, as_real
 from keras_dufp.ops.tracing import custom_gradient
 
@@ -26,6 +26,8 @@ class PowerProjection(StateLayer):
             and is the nearest such point if the antennas' limits sum to at most `power`.
     """
 
+    may_tile = True
+
     def __init__(self, antenna_power: Any = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.antenna_power = (
@@ -35,14 +37,16 @@ class PowerProjection(StateLayer):
         )
 
     def update(self, link: Link) -> Link:
-        beamformer: tf.Tensor = link.beamformer
         if self.antenna_power is not None:
             checks.check_broadcast(
                 "antenna_power", self.antenna_power.shape, [link.antennas], "[L]"
             )
-            limit = as_real(self.antenna_power.reshape(1, -1, 1, 1), beamformer.dtype)
-            beamformer = projection.project_antennas(beamformer, limit / tf.square(link.root_power))
-        return link._replace(beamformer=_bound_gradient(projection.project_total(beamformer)))
+            limit = as_real(self.antenna_power.reshape(1, -1, 1, 1), link.channel.dtype)
+            limit /= tf.square(link.root_power)
+            link = iterate.moved(link, projection.project_antennas(link.beamformer, limit))
+        link = iterate.scaled(link, projection.shrinkage(iterate.power(link)))
+        gains = link.gains if link.gains is None else _bound_gradient(link.gains)
+        return link._replace(beamformer=_bound_gradient(link.beamformer), gains=gains)
 
     def get_config(self) -> dict[str, Any]:
         limit = None if self.antenna_power is None else self.antenna_power.tolist()

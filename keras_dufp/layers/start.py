@@ -9,8 +9,9 @@ import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.layers.state import State, StateLayer, complex_type
+from keras_dufp.ops import iterate
 from keras_dufp.ops.link import PARAMETERS, Link, as_real, link_of
-from keras_dufp.ops.projection import full_power
+from keras_dufp.ops.projection import inverse_root
 from keras_dufp.ops.regularised import error_aware_rzf
 
 
@@ -105,7 +106,8 @@ class MatchedFilter(StartLayer):
         served = tf.cast(link.weights > 0, link.weights.dtype)
         # V follows the physical H, so the rescaling by each user's noise is undone.
         noise = link.root_noise / tf.reduce_max(link.root_noise, 2, keepdims=True)
-        return link._replace(beamformer=full_power(link.channel * (noise * served)))
+        link = iterate.moved(link, link.channel * (noise * served))
+        return iterate.scaled(link, inverse_root(iterate.power(link)))
 
 
 @keras.saving.register_keras_serializable("keras_dufp")

@@ -51,6 +51,7 @@ class StateLayer(FullPrecisionLayer):
 
     reads: tuple[str, ...] = ()
     writes: tuple[str, ...] = ("beamformer",)
+    may_tile = False
 
     def update(self, link: Link) -> Link:
         raise NotImplementedError
@@ -67,7 +68,7 @@ class StateLayer(FullPrecisionLayer):
                 f"The state reached {self.name} in half precision. Under a mixed-precision "
                 "policy, give dtype='float32' to the layers of your own that pass it on."
             )
-        link = link_of(state, dtype=self.real_dtype)
+        link = link_of(state, dtype=self.real_dtype, may_tile=self.may_tile)
         if "u" not in self.reads:
             return link
         g, u = (link.pack(state[name][..., None, :]) for name in ("g", "u"))

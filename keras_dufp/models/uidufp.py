@@ -12,7 +12,7 @@ from keras_dufp.layers.pgd_step import PGDStep
 from keras_dufp.layers.power_projection import PowerProjection
 from keras_dufp.layers.start import MatchedFilter
 from keras_dufp.models.base import BeamformingModel
-from keras_dufp.ops import fp
+from keras_dufp.ops import fp, iterate
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.loops import trajectory
 
@@ -80,21 +80,25 @@ class UIDUFP(BeamformingModel):
         return tf.stack([link.physical_beamformer(batch) for link in self.iterates(problem)])
 
     def unfold(self, link: Link) -> list[Link]:
-        link = self.start.update(link)
-        if self.projection.antenna_power is not None:
-            link = self.projection.update(link)
+        limits_antennas = self.projection.antenna_power is not None
+        # Scaling rows leaves the span. With K > L, X would be larger than V, and not unique.
+        in_span = not limits_antennas and link.users <= link.antennas
+        start = self.start.update(iterate.working_link(link, in_span))
+        if limits_antennas:
+            start = self.projection.update(start)
         sizes = tf.stack([tf.stack([step.step_size.value for step in row]) for row in self.steps])
+        carried = ("beamformer", "gains") if in_span else ("beamformer",)
 
         # The layers differ only in their step sizes, so one loop body compiles for them all.
-        def layer(index: tf.Tensor, beamformer: tf.Tensor) -> tf.Tensor:
-            state = self.aux_update.update(link._replace(beamformer=beamformer))
+        def layer(index: tf.Tensor, carry: tuple) -> tuple:
+            state = self.aux_update.update(start._replace(**dict(zip(carried, carry, strict=True))))
             direction = fp.ascent_direction(state)
             for size in tf.unstack(tf.gather(sizes, index)):
                 state = self.projection.update(PGDStep.advance(state, direction, size))
-            return state.beamformer
+            return tuple(getattr(state, name) for name in carried)
 
-        beamformers = trajectory(self.num_layers, layer, link.beamformer)
-        return [link._replace(beamformer=beamformer) for beamformer in beamformers]
+        path = trajectory(self.num_layers, layer, tuple(getattr(start, name) for name in carried))
+        return [iterate.restored(link, x, in_span) for x in path]
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {

@@ -14,18 +14,21 @@ from keras_dufp.ops.projection import root
 from keras_dufp.ops.tracing import stored
 
 
-def reception(response: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-    """From `V^H H`: each user's complex gain `h_k^H v_k`, its power, and the interference."""
-    signal, interference = rates.signal_and_interference(packed.abs2(response))
-    conjugate = tf.constant([[[[1]], [[-1]]]], response.dtype)
-    return packed.diagonal(response) * conjugate, signal, interference
+def reception(gains: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """From `H^H V`: each user's complex gain `h_k^H v_k`, its power, and the interference."""
+    received = packed.transpose(packed.abs2(gains))
+    _, interference = rates.signal_and_interference(
+        received if packed.is_batch_last(gains) else stored(received)
+    )
+    gain = packed.diagonal(gains)
+    return gain, packed.abs2(gain), stored(interference)
 
 
 def auxiliaries(
-    response: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor | float = 1.0
+    gains: tf.Tensor, weights: tf.Tensor, noise: tf.Tensor | float = 1.0
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """The optimal g, and then u (eq. 11 and 10)."""
-    gain, signal, interference = reception(response)
+    gain, signal, interference = reception(gains)
     g = signal / (interference + noise)
     return g, stored(gain * (amplitudes(g, weights) / (signal + interference + noise)))
 
@@ -35,19 +38,26 @@ def amplitudes(g: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
     return root(weights * (1 + g))
 
 
-def ascent_direction(link: Link) -> Callable[[tf.Tensor], tf.Tensor]:
-    """The map from V to the gradient `2 (B - A V)`, for the g and u of `link`."""
-    factor = packed.scale_columns(link.channel, link.u)
-    target = stored(factor * amplitudes(link.g, link.weights))
-    if link.antennas <= 2 * link.users:
-        curvature = packed.operator(stored(packed.outer_gram(factor)))
-        return lambda beamformer: 2 * (target - packed.real_matmul(curvature, beamformer))
+def ascent_direction(link: Link) -> Callable[[Link], tf.Tensor]:
+    """The gradient `2 (B - A V)` at any iterate, for the g and u of `link`.
 
-    # Two thin products cost less than one with the L x L matrix, and are linear in L.
-    thin, adjoint = packed.operator(factor), packed.adjoint_operator(factor)
+    It is `2 H (diag(amplitude u) - diag(|u|^2) H^H V)`, so the L x L matrix A is never formed.
+    """
+    curvature, target = (
+        packed.reshaped(stored(x), 2 * link.users, 1)
+        for x in (
+            tf.tile(packed.abs2(link.u), [1, 2, 1, 1]),
+            link.u * amplitudes(link.g, link.weights),
+        )
+    )
+    diagonal = tf.tile(packed.eye(link.users, target.dtype), [1, 2, 1, 1])
 
-    def direction(beamformer: tf.Tensor) -> tf.Tensor:
-        projected = stored(packed.real_matmul(adjoint, beamformer))
-        return 2 * (target - packed.real_matmul(thin, projected))
+    def coefficients(gains: tf.Tensor) -> tf.Tensor:
+        return 2 * (target * diagonal - curvature * gains)
 
-    return direction
+    if link.gram is not None:
+        return lambda link: coefficients(link.gains)
+    channel, adjoint = packed.operator(link.channel), packed.adjoint_operator(link.channel)
+    return lambda link: packed.real_matmul(
+        channel, stored(coefficients(stored(packed.real_matmul(adjoint, link.beamformer))))
+    )

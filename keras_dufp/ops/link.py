@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import tensorflow as tf
 
-from keras_dufp.ops import packed
-from keras_dufp.ops.tracing import stored
+from keras_dufp.ops import packed, tiles
+from keras_dufp.ops.tracing import stored, stored_in_order
 
 PARAMETERS = ("power", "noise", "error_variance", "weights")
 
@@ -21,7 +21,8 @@ REFERENCE_SNR = 10.0
 class Link(NamedTuple):
     """One batch of problems, and the current iterate.
 
-    `root_power` and `root_noise` are in the caller's units, and all else is rescaled.
+    `root_power` and `root_noise` are in the caller's units, and all else is rescaled. `gram` and
+    `gains` are set only while `ops.iterate` works in the span of the channels.
     """
 
     channel: tf.Tensor
@@ -32,6 +33,8 @@ class Link(NamedTuple):
     beamformer: tf.Tensor | None = None
     g: tf.Tensor | None = None
     u: tf.Tensor | None = None
+    gram: tf.Tensor | None = None
+    gains: tf.Tensor | None = None
 
     @property
     def antennas(self) -> int:
@@ -53,13 +56,19 @@ class Link(NamedTuple):
     def with_layout(self, batch_last: bool) -> "Link":
         return Link(*(x if x is None else packed.with_layout(x, batch_last) for x in self))
 
+    def tiled(self) -> "Link":
+        """A link with no iterate, in tiles. Zero channels with parameters of 1 fill the last."""
+        parameters = (tiles.tile(x, fill=1) for x in self[1 : Link._fields.index("beamformer")])
+        return Link(stored_in_order(tiles.tile(self.channel)), *parameters)
+
     def with_beamformer(self, beamformer: tf.Tensor) -> "Link":
         """Set the iterate from `[..., L, K]` in the caller's units."""
         return self._replace(beamformer=stored(self.pack(beamformer) / self.root_power))
 
     def pack(self, x: tf.Tensor) -> tf.Tensor:
         """Pack `[..., rows, K]` in this link's layout and precision."""
-        return tf.cast(packed.pack(x, self.batch_last), self.channel.dtype)
+        x = _pack(x, self.batch_last, tiles.is_tiled(self.channel))
+        return tf.cast(x, self.channel.dtype)
 
     def physical_beamformer(self, batch_shape: tf.Tensor | list[int]) -> tf.Tensor:
         """The iterate as complex `[..., L, K]`, in the caller's units."""
@@ -75,6 +84,7 @@ def make_link(
     *,
     dtype: tf.DType | str | None = None,
     batch_last: bool | None = None,
+    may_tile: bool = False,
 ) -> Link:
     """Rescale and pack a problem.
 
@@ -84,6 +94,7 @@ def make_link(
         noise, error_variance, weights: Broadcast to `[..., K]`.
         dtype: The real type to compute in. By default, the precision of `channel`.
         batch_last: The layout. By default, the faster one for this size.
+        may_tile: Whether to use `ops.tiles` where they suit.
     """
     rows, users = channel.shape[-2:]
     if rows is None or users is None:
@@ -91,28 +102,32 @@ def make_link(
             "The numbers of antennas and users must be known when the model is traced. "
             f"Received: channel of shape {channel.shape}"
         )
+    antennas = rows if channel.dtype.is_complex else rows // 2
     if batch_last is None:
-        batch_last = packed.prefers_batch_last(
-            rows if channel.dtype.is_complex else rows // 2, users
-        )
+        batch_last = packed.prefers_batch_last(antennas, users)
+    layout = batch_last, may_tile and tiles.suits(antennas, users)
     dtype = tf.as_dtype(dtype or channel.dtype.real_dtype)
     # Adding zeros broadcasts as `tf.broadcast_to` does, and every export format has it.
     zeros = tf.zeros(tf.shape(channel)[:-2], dtype)[..., None]
 
     def spread(value: tf.Tensor, count: int) -> tf.Tensor:
         full = value + zeros + tf.zeros([count], dtype)
-        return packed.pack(tf.reshape(full, [-1, 1, count]), batch_last)
+        return _pack(tf.reshape(full, [-1, 1, count]), *layout, fill=1)
 
     root_power = spread(tf.sqrt(as_real(power, dtype))[..., None], 1)
     root_noise = spread(tf.sqrt(as_real(noise, dtype)), users)
     scale = root_power / root_noise
     return Link(
-        channel=stored(tf.cast(packed.pack(channel, batch_last), dtype) * scale),
+        channel=stored_in_order(tf.cast(_pack(channel, *layout), dtype) * scale),
         error_variance=spread(as_real(error_variance, dtype), users) * scale * scale,
         weights=spread(as_real(weights, dtype), users),
         root_power=root_power,
         root_noise=root_noise,
     )
+
+
+def _pack(x: tf.Tensor, batch_last: bool, tiled: bool, fill: int = 0) -> tf.Tensor:
+    return tiles.tile(packed.pack(x, False), fill) if tiled else packed.pack(x, batch_last)
 
 
 def link_of(problem: Mapping[str, tf.Tensor], **options: Any) -> Link:

@@ -25,19 +25,19 @@ def repeat(count: int, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) 
 
 
 def trajectory(
-    count: int, body: Callable[[tf.Tensor, tf.Tensor], tf.Tensor], start: tf.Tensor
+    count: int, body: Callable[[tf.Tensor, tuple], tuple], start: tuple
 ) -> list[tf.Tensor]:
-    """`repeat` on one tensor, which gives its value after each round."""
+    """`repeat` on a tuple of tensors, which gives the first of them after each round."""
     if count == 1 or tf.executing_eagerly() or for_converters():
-        values = [start]
+        states = [start]
         for index in range(count):
-            values.append(body(tf.constant(index), values[-1]))
-        return values[1:]
+            states.append(body(tf.constant(index), states[-1]))
+        return [state[0] for state in states[1:]]
 
-    def record(index: tf.Tensor, carry: tuple) -> tuple[tf.Tensor, tf.TensorArray]:
-        value = tf.ensure_shape(body(index, carry[0]), start.shape)
-        return value, carry[1].write(index, value)
+    def record(index: tf.Tensor, carry: tuple) -> tuple[tuple, tf.TensorArray]:
+        state = tuple(map(tf.ensure_shape, body(index, carry[0]), (x.shape for x in start)))
+        return state, carry[1].write(index, state[0])
 
-    history = tf.TensorArray(start.dtype, count, element_shape=start.shape)
+    history = tf.TensorArray(start[0].dtype, count, element_shape=start[0].shape)
     last, history = repeat(count, record, (start, history))
-    return [*tf.unstack(history.stack(), count)[:-1], last]
+    return [*tf.unstack(history.stack(), count)[:-1], last[0]]

@@ -2,7 +2,8 @@
 
 A packed matrix is `[outer, 2 * rows, columns, inner]`, with the real parts above the imaginary
 ones. The batch lies on `inner` for small matrices, so that vector instructions run across
-channels, and on `outer` for large ones, which suit `matmul`. The other of the two has size 1.
+channels, and on `outer` for large ones, which suit `matmul`. The other of the two has size 1,
+except in `ops.tiles`.
 A value per user is `[outer, 1, K, inner]`, and so broadcasts over the columns of H and V.
 
 Real arithmetic is also what lets the models export to ONNX and LiteRT.
@@ -11,8 +12,10 @@ Real arithmetic is also what lets the models export to ONNX and LiteRT.
 from collections.abc import Callable, Iterable
 from functools import reduce
 
+import numpy as np
 import tensorflow as tf
 
+from keras_dufp.ops import tiles
 from keras_dufp.ops.tracing import custom_gradient, stored, under_xla
 
 ROWS, COLUMNS = 1, 2
@@ -42,6 +45,15 @@ def with_layout(x: tf.Tensor, batch_last: bool) -> tf.Tensor:
     return x if is_batch_last(x) == batch_last else swap_batch(x)
 
 
+def laid_out_like(x: tf.Tensor, model: tf.Tensor) -> tf.Tensor:
+    """`x` in the layout of `model`, which is not tiled and has the same batch."""
+    batch_last = is_batch_last(model)
+    if not tiles.is_tiled(x):
+        return with_layout(x, batch_last)
+    axis = 3 if batch_last else 0
+    return tiles.untile(x, model.shape[axis] or tf.shape(model)[axis], batch_last)
+
+
 def pack(x: tf.Tensor, batch_last: bool) -> tf.Tensor:
     """Pack `[..., rows, columns]`, flattening the leading axes. Real input is only laid out."""
     if x.dtype.is_complex:
@@ -51,6 +63,9 @@ def pack(x: tf.Tensor, batch_last: bool) -> tf.Tensor:
 
 def unpack_real(x: tf.Tensor, batch_shape: tf.Tensor | list[int]) -> tf.Tensor:
     """Restore the leading axes of a packed real matrix."""
+    # A batch of exactly one tile is also one with the batch last, whose shape may be given as -1.
+    if tiles.is_tiled(x) and tf.is_tensor(batch_shape):
+        x = tiles.untile(x, tf.reduce_prod(batch_shape))
     return tf.reshape(with_layout(x, False), tf.concat([batch_shape, x.shape[1:3]], 0))
 
 
@@ -69,12 +84,6 @@ def times_i(x: tf.Tensor) -> tf.Tensor:
     return tf.concat([-imag, real], ROWS)
 
 
-def scale_columns(x: tf.Tensor, factors: tf.Tensor) -> tf.Tensor:
-    """Multiply each column by a complex factor, `[outer, 2, K, inner]`."""
-    real, imag = parts(factors)
-    return stored(x * real + times_i(x) * imag)
-
-
 def abs2(x: tf.Tensor) -> tf.Tensor:
     """Squared magnitude of each entry, as a real matrix."""
     real, imag = parts(x)
@@ -84,6 +93,22 @@ def abs2(x: tf.Tensor) -> tf.Tensor:
 def transpose(x: tf.Tensor) -> tf.Tensor:
     """Transpose a real matrix."""
     return tf.transpose(x, [0, 2, 1, 3])
+
+
+def stack(slices: list[tf.Tensor], axis: int) -> tf.Tensor:
+    """Concatenate slices of size 1. XLA compiles a kernel for each, unless they are selected."""
+    if not under_xla():
+        return tf.concat(slices, axis)
+    positions = np.arange(len(slices)).reshape(-1, *[1] * (3 - axis))
+
+    @custom_gradient
+    def select(*slices: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        stacked, position = slices[0], tf.constant(positions)
+        for index, each in enumerate(slices[1:], 1):
+            stacked = tf.where(tf.equal(position, index), each, stacked)
+        return stored(stacked), lambda upstream: tf.split(upstream, len(slices), axis)
+
+    return select(*slices)
 
 
 def sum_rows(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
@@ -128,31 +153,47 @@ def column_power(x: tf.Tensor) -> tf.Tensor:
     return sum_rows(x, x)
 
 
-def total_power(x: tf.Tensor) -> tf.Tensor:
+def total_power(x: tf.Tensor, other: tf.Tensor | None = None) -> tf.Tensor:
+    """`Re tr(x^H x)`, or `Re tr(x^H other)`."""
     if is_batch_last(x):
-        return fused_sum(column_power(x), None, COLUMNS)
+        return fused_sum(sum_rows(x, x if other is None else other), None, COLUMNS)
+    if other is not None:
+        return sum_columns(sum_rows(x, other))
     flat = tf.reshape(x, [-1, x.shape[ROWS] * x.shape[COLUMNS]])
     return tf.reshape(tf.reduce_sum(flat * flat, 1), [-1, 1, 1, 1])
 
 
 def eye(size: int, dtype: tf.DType) -> tf.Tensor:
     """The real identity, `[1, size, size, 1]`."""
-    return tf.reshape(tf.eye(size, dtype=dtype), [1, size, size, 1])
+    return tf.constant(np.eye(size)[None, ..., None], dtype)
 
 
 def complex_eye(size: int, dtype: tf.DType) -> tf.Tensor:
-    return tf.reshape(tf.eye(2 * size, size, dtype=dtype), [1, 2 * size, size, 1])
+    return tf.constant(np.eye(2 * size, size)[None, ..., None], dtype)
 
 
 def diagonal(x: tf.Tensor) -> tf.Tensor:
     """The diagonal of a complex square matrix, `[outer, 2, K, inner]`."""
-    own = eye(x.shape[COLUMNS], x.dtype)
-    return tf.concat([sum_rows(part, own) for part in parts(x)], ROWS)
+    size = x.shape[COLUMNS]
+    return reshaped(x, 2, size * size)[:, :, :: size + 1]
+
+
+def reshaped(x: tf.Tensor, *sides: int) -> tf.Tensor:
+    """`x` with other sides between its batch axes."""
+    inner = x.shape[-1] or tf.shape(x)[-1]
+    return tf.reshape(x, [x.shape[0] or tf.shape(x)[0], *sides, inner])
 
 
 def operator(x: tf.Tensor) -> tf.Tensor:
     """The real matrix that multiplies packed matrices as `x` does. Its transpose is `x^H`."""
-    return stored(tf.concat([x, times_i(x)], COLUMNS))
+    if not under_xla():
+        return tf.concat([x, times_i(x)], COLUMNS)
+    # XLA vectorises a selection, but not a concatenation.
+    rows, columns = x.shape[ROWS:3]
+    halves = reshaped(x, 2, rows // 2, 1, columns)
+    turned = tf.reverse(halves, [ROWS]) * tf.constant([-1, 1], x.dtype, [2, 1, 1, 1, 1])
+    blocks = tf.where(tf.constant([True, False], shape=[2, 1, 1]), halves, turned)
+    return reshaped(stored(blocks), rows, 2 * columns)
 
 
 def adjoint_operator(x: tf.Tensor) -> tf.Tensor:
@@ -173,12 +214,6 @@ def adjoint_matmul(a: tf.Tensor, b: tf.Tensor) -> tf.Tensor:
     return real_matmul(adjoint_operator(a), b)
 
 
-def outer_gram(x: tf.Tensor) -> tf.Tensor:
-    """`x @ x^H` for a complex matrix."""
-    as_operator = operator(x)
-    return real_matmul(as_operator, parts(as_operator)[0], transpose_b=True)
-
-
 def real_matmul(
     a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False
 ) -> tf.Tensor:
@@ -187,7 +222,8 @@ def real_matmul(
     if not is_batch_last(a):
         return tf.expand_dims(tf.matmul(tf.squeeze(a, 3), tf.squeeze(b, 3), *flags), 3)
     if a.shape[ROWS if transpose_a else COLUMNS] > _MOST_UNROLLED_TERMS or not under_xla():
-        return swap_batch(real_matmul(swap_batch(a), swap_batch(b), *flags))
+        a, b = (tf.transpose(x, [0, 3, 1, 2]) for x in (a, b))
+        return tf.transpose(tf.matmul(a, b, *flags), [0, 2, 3, 1])
 
     # Autodiff would give one reduction for each term in place of two products.
     @custom_gradient

@@ -32,14 +32,18 @@ def full_power(beamformer: tf.Tensor) -> tf.Tensor:
     return stored(beamformer * inverse_root(packed.total_power(beamformer)))
 
 
+def shrinkage(power: tf.Tensor) -> tf.Tensor:
+    """The factor that brings a matrix of this power within a limit of 1."""
+    return tf.math.rsqrt(tf.maximum(power, 1))
+
+
 def project_total(beamformer: tf.Tensor) -> tf.Tensor:
     """The nearest point with a total power of at most 1 (eq. 16)."""
     beamformer = stored(beamformer)
-    return stored(beamformer * tf.math.rsqrt(tf.maximum(packed.total_power(beamformer), 1)))
+    return stored(beamformer * shrinkage(packed.total_power(beamformer)))
 
 
 def project_antennas(beamformer: tf.Tensor, limit: tf.Tensor) -> tf.Tensor:
     """The nearest point at which no row has more power than its `limit`."""
-    load = packed.sum_columns(packed.abs2(beamformer)) / limit
-    factor = tf.math.rsqrt(tf.maximum(load, 1))
+    factor = shrinkage(packed.sum_columns(packed.abs2(beamformer)) / limit)
     return beamformer * tf.concat([factor, factor], packed.ROWS)

@@ -14,7 +14,7 @@ _exporting = ContextVar("exporting", default=False)
 
 @contextmanager
 def exporting() -> Iterator[None]:
-    """Trace for inference in another program, which has none of our gradient functions."""
+    """Trace for inference alone. Another program would have none of our gradient functions."""
     token = _exporting.set(True)
     try:
         yield
@@ -47,7 +47,12 @@ def compiled(function: Callable[..., tf.Tensor]) -> Callable[..., tf.Tensor]:
 
     TensorFlow's own gradient would pass the history of each loop out of XLA, which it cannot do.
     """
-    forward = tf.function(function, jit_compile=True, autograph=False)
+
+    @tf.function(jit_compile=True, autograph=False)
+    def forward(*args: Any, **kwargs: Any) -> tf.Tensor:
+        # Nothing differentiates this trace, and the gradient functions would slow it.
+        with exporting():
+            return function(*args, **kwargs)
 
     @tf.function(jit_compile=True, autograph=False)
     def backward(arguments: tuple, upstream: tf.Tensor) -> list[tf.Tensor | None]:
@@ -75,9 +80,17 @@ def stored(x: tf.Tensor) -> tf.Tensor:
     """`x`, computed once and kept in memory. Outside XLA this does nothing.
 
     Left alone, XLA on a CPU recomputes a chain of cheap operations for every entry of every
-    product that reads it, which makes these models ten times slower.
+    product that reads it, which makes these models ten times slower. Each use adds 8 ms to the
+    compilation.
     """
     return xla.optimization_barrier(x)[0] if under_xla() else x
+
+
+def stored_in_order(x: tf.Tensor) -> tf.Tensor:
+    """`stored`, in row-major order. XLA would pass a transposition on to whatever reads it."""
+    if not under_xla():
+        return x
+    return tf.ensure_shape(tf.reshape(stored(tf.reshape(x, [-1])), tf.shape(x)), x.shape)
 
 
 def _barrier_gradient(_: tf.Operation, upstream: tf.Tensor) -> tf.Tensor:
