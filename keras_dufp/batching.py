@@ -19,7 +19,7 @@ Problem = Mapping[str, tf.Tensor]
 _MATRICES = ("channel", "beamformer")
 # (Most entries of a matrix, small chunk, full chunk). The sizes are odd multiples of 16: with a
 # power of two, the rows of a batch-last matrix evict each other from the cache.
-_CHUNK_SIZES = ((32, 16, 208), (128, 16, 80), (512, 1, 48), (math.inf, 1, 16))
+_CHUNK_SIZES = ((32, 16, 400), (128, 16, 80), (512, 1, 80), (math.inf, 1, 16))
 _PARALLEL_CHUNKS = 4
 
 

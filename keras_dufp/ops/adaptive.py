@@ -118,7 +118,7 @@ def _layer(cell: _Cell, iterate: _Iterate, network: Network) -> _Iterate:
     active = cell.geometry.active
     reading = _read(cell, iterate)
     memory = _think(network, reading, iterate)
-    controls = tf.split(tf.tanh(_dense(network.control, memory)), _NUM_CONTROLS, packed.ROWS)
+    controls = tf.split(tf.tanh(_dense(network.control, [memory])), _NUM_CONTROLS, packed.ROWS)
     priority, haste, damping, loading, duality, boost = controls
 
     # With every control at 0 this is one error-aware WMMSE iteration.
@@ -194,27 +194,28 @@ def _read(cell: _Cell, iterate: _Iterate) -> _Reading:
         harm / (cost - 0.98),
     )
     log_amplitude = log_weight + (log_sinr - log_interference) / 2
-    return _Reading(log_uplink, log_amplitude, log_profit, tf.concat(features, packed.ROWS), edges)
+    return _Reading(
+        log_uplink, log_amplitude, log_profit, packed.stack(features, packed.ROWS), edges
+    )
 
 
 def _think(network: Network, reading: _Reading, iterate: _Iterate) -> tf.Tensor:
     """One round of messages between users. Means are weighted by power, so idle users drop out."""
     share = tf.exp(iterate.log_share)
-
-    def less_mean(x: tf.Tensor) -> tf.Tensor:
-        return x - packed.sum_columns(x, share)
-
-    inputs = [reading.features, less_mean(reading.features), iterate.memory]
-    hidden = tf.nn.relu(_dense(network.encode, tf.concat(inputs, packed.ROWS)))
-    *sent, pooled = tf.split(hidden, len(reading.edges) + 1, packed.ROWS)
-    messages = [
-        packed.real_matmul(x, stored(edge)) for x, edge in zip(sent, reading.edges, strict=True)
-    ]
-    combined = tf.concat([hidden, *messages, less_mean(pooled)], packed.ROWS)
-    return tf.nn.relu(_dense(network.combine, combined))
+    features = reading.features
+    inputs = [features, stored(features - packed.sum_columns(features, share)), iterate.memory]
+    hidden = stored(_relu(_dense(network.encode, inputs)))
+    # A quarter of the units is sent along each kind of edge. The last kind takes away the mean.
+    users = share.shape[packed.COLUMNS]
+    centring = packed.eye(users, share.dtype) - packed.transpose(share)
+    edges = packed.stack([*reading.edges, centring], 0)
+    sent = tf.reshape(hidden, [4, hidden.shape[packed.ROWS] // 4, users, -1])
+    messages = tf.reshape(stored(packed.real_matmul(sent, edges)), tf.shape(hidden))
+    return _relu(_dense(network.combine, [hidden, messages]))
 
 
-def _dense(kernel: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
+def _dense(kernel: tf.Tensor, blocks: list[tf.Tensor]) -> tf.Tensor:
+    x = tf.concat(blocks, packed.ROWS)
     outputs, inputs = kernel.shape[0], x.shape[packed.ROWS]
     matrix, bias = tf.split(kernel, [inputs, 1], 1)
     y = tf.matmul(matrix, tf.reshape(x, [inputs, -1])) + bias
@@ -233,9 +234,14 @@ def _log_shares(logits: tf.Tensor, active: tf.Tensor) -> tf.Tensor:
     return tf.maximum(shares, _LEAST_LOG_SHARE)
 
 
+def _relu(x: tf.Tensor) -> tf.Tensor:
+    # TensorFlow takes forty times as long to hand its own to XLA.
+    return tf.maximum(x, 0)
+
+
 def _softplus(x: tf.Tensor) -> tf.Tensor:
     # LiteRT's own softplus overflows for large arguments.
-    return tf.nn.relu(x) + tf.math.log(1 + tf.exp(-tf.abs(x)))
+    return _relu(x) + tf.math.log(1 + tf.exp(tf.minimum(-x, x)))
 
 
 def _log(x: tf.Tensor) -> tf.Tensor:

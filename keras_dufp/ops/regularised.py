@@ -43,7 +43,7 @@ def mixing(geometry: Geometry, load: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
     `X = (correlation + diag(load))^-1 diag(1 + load)` tends to the identity as the load grows.
     """
-    load = stored(tf.clip_by_value(load, _LEAST_LOAD[load.dtype], _GREATEST_LOAD[load.dtype]))
+    load = tf.clip_by_value(load, _LEAST_LOAD[load.dtype], _GREATEST_LOAD[load.dtype])
     return stored(loaded_inverse(geometry.correlation, load) * (1 + load)), load
 
 
@@ -67,8 +67,7 @@ def couplings(geometry: Geometry, mix: tf.Tensor, load: tf.Tensor) -> tuple[tf.T
         beams = packed.matmul(packed.with_layout(geometry.unit, True), mix)
         power = packed.column_power(beams)
     else:
-        diagonal = packed.sum_rows(mix, packed.complex_eye(users, mix.dtype))
-        power = diagonal * own_gain - packed.sum_rows(leak)
+        power = packed.diagonal(mix)[:, :1] * own_gain - packed.fused_sum(leak, None, packed.ROWS)
     heard = leak * packed.transpose(load) + own * tf.square(own_gain)
     # Nobody hears more than the whole beam; this bound only undoes rounding.
     power = tf.maximum(power, tf.reduce_max(heard, packed.ROWS, keepdims=True))
