@@ -1,5 +1,6 @@
 """Scores beamformers."""
 
+import functools
 import math
 from typing import Any
 
@@ -11,8 +12,10 @@ from keras_dufp import checks
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
 from keras_dufp.ops import rates
+from keras_dufp.ops.draws import uniform
 from keras_dufp.ops.link import Link, link_of
 from keras_dufp.ops.quantile import order_statistic
+from keras_dufp.ops.tracing import compiled
 
 _MOST_DRAWS_PER_BLOCK = 1024
 _MOST_CHANNELS_PER_CHUNK = 128
@@ -118,7 +121,13 @@ def _link(chunk: Problem, dtype: tf.DType) -> Link:
 
 
 @Batched
-def _robust_wsr(
+def _robust_wsr(chunk: Problem, seed: tf.Tensor, **options: Any) -> tf.Tensor:
+    score = functools.partial(_score_chunk, **options)
+    # A distribution of the user's may have operations that XLA lacks.
+    return (compiled(score) if options["error_model"] is ISOTROPIC else score)(chunk, seed)
+
+
+def _score_chunk(
     chunk: Problem, seed: tf.Tensor, rank: int, num_draws: int, error_model: ErrorModel
 ) -> tf.Tensor:
     if error_model is ISOTROPIC:
@@ -132,22 +141,19 @@ def _robust_wsr(
         return error_model.wsr_draws(link, block_size, block_seed)
 
     if num_blocks == 1:
-        return _quantile(block(0), rank)
+        return order_statistic(block(0), rank)
     blocks = tf.map_fn(
         block, tf.range(num_blocks), fn_output_signature=tf.float32, parallel_iterations=1
     )
     draws = tf.reshape(tf.transpose(blocks, [1, 0, 2]), [-1, num_blocks * block_size])
-    return _quantile(draws[:, :num_draws], rank)
+    return order_statistic(draws[:, :num_draws], rank)
 
 
 def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
     """A user's phase changes no rate, but it keeps like channels from erring alike."""
     count, _, users = channel.shape
-    angle = tf.random.stateless_uniform([count, 1, users], seed, 0, 2 * math.pi, alg="philox")
+    angle = 2 * math.pi * uniform([count, 1, users], seed)
     return channel * tf.cast(tf.complex(tf.cos(angle), tf.sin(angle)), channel.dtype)
-
-
-_quantile = tf.function(order_statistic, jit_compile=True, autograph=False)
 
 
 @Batched

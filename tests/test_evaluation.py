@@ -1,5 +1,6 @@
 import numpy as np
 import scipy.stats
+import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
@@ -50,3 +51,13 @@ def test_the_interval_covers_the_true_mean_95_times_in_100():
     rng = np.random.default_rng(0)
     samples = rng.normal(size=(1000, 1280)) + rng.normal(size=(1000, 10)).repeat(128, 1)
     assert 0.93 < np.mean([abs(x.mean()) < interval_of_mean(x) for x in samples]) < 0.97
+
+
+def test_its_gradient_matches_finite_differences():
+    h, v, direction = reference.channels(3, 1, 2, 2)
+    beamformer = tf.constant(v)
+    with tf.GradientTape() as tape:
+        tape.watch(beamformer)
+        score = dufp.robust_wsr(h, beamformer, num_draws=20)
+    slope = reference.slope(lambda v: dufp.robust_wsr(h, v, num_draws=20)[0], v, direction, 1e-3)
+    assert_allclose(np.vdot(tape.gradient(score, beamformer), direction).real, slope, rtol=5e-3)

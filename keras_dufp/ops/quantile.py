@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import tensorflow as tf
 
+from keras_dufp.ops import folds
 from keras_dufp.ops.tracing import custom_gradient, stored
 
 
@@ -16,7 +17,7 @@ def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
 
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             positions = tf.range(rows.shape[-1], dtype=rows.dtype)
-            chosen = tf.reduce_max(tf.where(rows == threshold, positions, -1), -1, keepdims=True)
+            chosen = folds.greatest(lambda x, at: tf.where(x == threshold, at, -1), rows, positions)
             return stored(upstream) * tf.cast(positions == chosen, rows.dtype)
 
         return threshold, gradient
@@ -57,14 +58,17 @@ def _threshold(values: tf.Tensor, rank: int) -> tf.Tensor:
     def unsettled(low: tf.Tensor, high: tf.Tensor) -> tf.Tensor:
         return tf.reduce_any((low < midpoint(low, high)) & (midpoint(low, high) < high))
 
+    def count_up_to(bound: tf.Tensor) -> tf.Tensor:
+        return folds.total(lambda x: tf.cast(x <= bound, x.dtype), values)
+
     def halve(low: tf.Tensor, high: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         middle = midpoint(low, high)
-        count = _count(values <= middle, values.dtype)
+        count = count_up_to(middle)
         # A point in the gap on either side of the answer settles it.
         return tf.where(count <= rank, middle, low), tf.where(count >= rank - 1, middle, high)
 
     least, most = (f(values, -1, keepdims=True) for f in (tf.reduce_min, tf.reduce_max))
     low, _ = tf.while_loop(unsettled, halve, (least, most))
-    last_under = tf.reduce_max(tf.where(values <= low, values, least), -1, keepdims=True)
-    first_over = tf.reduce_min(tf.where(values > low, values, most), -1, keepdims=True)
-    return tf.where(_count(values <= low, values.dtype) >= rank, last_under, first_over)
+    last_under = folds.greatest(lambda x: tf.where(x <= low, x, least), values)
+    first_over = folds.least(lambda x: tf.where(x > low, x, most), values)
+    return tf.where(count_up_to(low) >= rank, last_under, first_over)

@@ -22,10 +22,15 @@ def signal_and_interference(received: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return signal, interference
 
 
-def weighted_sum_rate(received: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
-    """The WSR in bit/s/Hz, `[outer, inner]`, from `|V^H H|^2`."""
+def sinr(received: tf.Tensor) -> tf.Tensor:
+    """Each user's SINR, from `|V^H H|^2`."""
     signal, interference = signal_and_interference(received)
-    rates = _log1p(stored(signal / (interference + 1)))
+    return signal / (interference + 1)
+
+
+def weighted_sum_rate(sinr: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """The WSR in bit/s/Hz, `[outer, inner]`."""
+    rates = _log1p(stored(sinr))
     return packed.fused_sum(rates, weights, packed.COLUMNS)[:, 0, 0] / math.log(2)
 
 
@@ -38,4 +43,4 @@ def _log1p(x: tf.Tensor) -> tf.Tensor:
 def nominal_wsr(link: Link) -> tf.Tensor:
     """The WSR of each channel if its estimate is exact, `[batch]`."""
     response = responses(link.channel, link.beamformer)
-    return tf.reshape(weighted_sum_rate(packed.abs2(response), link.weights), [-1])
+    return tf.reshape(weighted_sum_rate(sinr(packed.abs2(response)), link.weights), [-1])
