@@ -71,7 +71,7 @@ class Batched:
         scalar_specs = tuple(tf.TensorSpec((), x.dtype, name) for name, x in scalars.items())
         graph = self._graph(specs, scalar_specs, fixed, size, under_xla())
         result = graph(*inputs.values(), *map(tf.convert_to_tensor, scalars.values()))
-        if not any(map(tf.is_tensor, problem.values())) and tf.executing_eagerly():
+        if not any(isinstance(x, tf.Tensor) for x in problem.values()) and tf.executing_eagerly():
             return result.numpy()
         return tf.ensure_shape(result, [*batch, *result.shape[len(batch) :]])
 
@@ -100,7 +100,8 @@ class Batched:
 def _as_input(name: str, value: Any) -> tf.Tensor:
     if name in _MATRICES:
         return tf.convert_to_tensor(value)
-    return tf.cast(value, tf.float64) if tf.is_tensor(value) else tf.constant(value, tf.float64)
+    convert = tf.cast if isinstance(value, tf.Tensor) else tf.constant
+    return convert(value, tf.float64)
 
 
 def _map_chunks(kernel: Callable[[Problem], tf.Tensor], problem: Problem, size: int) -> tf.Tensor:

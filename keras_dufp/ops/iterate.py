@@ -6,7 +6,7 @@ is one product with the Gram matrix, whatever the number of antennas.
 
 import tensorflow as tf
 
-from keras_dufp.ops import packed, tiles
+from keras_dufp.ops import packed
 from keras_dufp.ops.link import Link
 from keras_dufp.ops.projection import project_total
 from keras_dufp.ops.tracing import stored, stored_in_order
@@ -15,9 +15,8 @@ from keras_dufp.ops.tracing import stored, stored_in_order
 def working_link(link: Link, in_span: bool) -> Link:
     """A link that has no iterate yet, in the form that is fastest for many steps."""
     if not in_span:
-        return link.tiled() if tiles.suits(link.antennas, link.users) else link
-    link = link._replace(channel=stored(packed.adjoint_matmul(link.channel, link.channel)))
-    link = link.tiled() if tiles.suits(link.users, link.users) else link
+        return link.tiled()
+    link = link._replace(channel=stored(packed.adjoint_matmul(link.channel, link.channel))).tiled()
     # As a combination of its own columns, the channel is the identity.
     identity = packed.complex_eye(link.users, link.channel.dtype)
     return link._replace(channel=identity, gram=packed.operator(link.channel))

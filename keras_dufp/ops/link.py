@@ -57,7 +57,10 @@ class Link(NamedTuple):
         return Link(*(x if x is None else packed.with_layout(x, batch_last) for x in self))
 
     def tiled(self) -> "Link":
-        """A link with no iterate, in tiles. Zero channels with parameters of 1 fill the last."""
+        """This link in tiles, if they suit. It must have no iterate yet."""
+        if not tiles.suits(self.channel.shape[::3].num_elements(), self.antennas, self.users):
+            return self
+        # Zero channels with parameters of 1 are a harmless problem to fill the last tile with.
         parameters = (tiles.tile(x, fill=1) for x in self[1 : Link._fields.index("beamformer")])
         return Link(stored_in_order(tiles.tile(self.channel)), *parameters)
 
@@ -105,7 +108,7 @@ def make_link(
     antennas = rows if channel.dtype.is_complex else rows // 2
     if batch_last is None:
         batch_last = packed.prefers_batch_last(antennas, users)
-    layout = batch_last, may_tile and tiles.suits(antennas, users)
+    layout = batch_last, may_tile and tiles.suits(channel.shape[:-2].num_elements(), antennas, users)
     dtype = tf.as_dtype(dtype or channel.dtype.real_dtype)
     # Adding zeros broadcasts as `tf.broadcast_to` does, and every export format has it.
     zeros = tf.zeros(tf.shape(channel)[:-2], dtype)[..., None]

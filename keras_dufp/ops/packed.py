@@ -33,7 +33,8 @@ def prefers_batch_last(antennas: int, users: int) -> bool:
 
 
 def is_batch_last(x: tf.Tensor) -> bool:
-    return x.shape[-1] != 1
+    """A lone matrix has both layouts, and gains from the unrolled products of this one."""
+    return x.shape[-1] != 1 or x.shape[0] == 1
 
 
 def swap_batch(x: tf.Tensor) -> tf.Tensor:

@@ -13,8 +13,9 @@ LANES = 80
 _LONGEST_SIDE = 8
 
 
-def suits(rows: int, columns: int) -> bool:
-    return under_xla() and max(rows, columns) <= _LONGEST_SIDE
+def suits(count: int | None, rows: int, columns: int) -> bool:
+    """Whether to tile `count` complex matrices; None is a count that is not known yet."""
+    return under_xla() and count != 1 and max(rows, columns) <= _LONGEST_SIDE
 
 
 def is_tiled(x: tf.Tensor) -> bool:
