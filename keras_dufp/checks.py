@@ -143,12 +143,15 @@ def check_broadcast(name: str, shape: Any, target: Any, axes: str) -> None:
         )
 
 
-def check_parameter_shape(name: str, shape: Any, channel_shape: Any) -> None:
+def parameter_shape(name: str, channel_shape: Any) -> tuple:
+    """The shape that a link parameter broadcasts to."""
     *batch, _, users = channel_shape
-    if name == "power":
-        check_broadcast(name, shape, batch, "[...]")
-    else:
-        check_broadcast(name, shape, (*batch, users), "[..., K]")
+    return tuple(batch) if name == "power" else (*batch, users)
+
+
+def check_parameter_shape(name: str, shape: Any, channel_shape: Any) -> None:
+    axes = "[...]" if name == "power" else "[..., K]"
+    check_broadcast(name, shape, parameter_shape(name, channel_shape), axes)
 
 
 def check_problem(

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
+from keras_dufp.models.data import batches
 
 H = reference.channels(64, 4, 4).astype("complex64")
 STEP_SIZES = np.array([[0.6, 0.3], [0.2, 0.4]])
@@ -82,6 +83,26 @@ def test_fit_with_callbacks_and_resuming_goes_on_as_if_never_stopped(tmp_path, c
     assert resumed.size == (4, 4)
     resumed.summary()
     assert "Trainable params: 4 " in capsys.readouterr().out
+
+
+def test_each_epoch_has_every_channel_once_with_its_parameters_in_a_new_order():
+    data = batches({"channel": H[:10], "power": np.arange(10)}, 4, shuffle=True)
+    orders = []
+    for _ in range(2):
+        epoch = list(data.as_numpy_iterator())
+        assert [len(batch["channel"]) for batch in epoch] == [4, 4, 2]
+        assert all(np.array_equal(batch["channel"], H[batch["power"]]) for batch in epoch)
+        orders.append(np.concatenate([batch["power"] for batch in epoch]).tolist())
+    assert orders[0] != orders[1]
+    assert sorted(orders[0]) == sorted(orders[1]) == list(range(10))
+
+
+def test_fit_takes_a_validation_split_and_sample_weights():
+    model = small_model()
+    model.compile(keras.optimizers.SGD(0.0), jit_compile=False)
+    history = model.fit(H, None, 16, sample_weight=np.zeros(64), validation_split=0.25, verbose=0)
+    assert history.history["loss"] == [0]
+    assert len(history.history["val_loss"]) == 1
 
 
 def test_every_layer_keeps_the_antenna_limits():

@@ -1,14 +1,19 @@
 """The entry points of a model, which check channels before XLA sees them and note their size."""
 
+import inspect
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.models import workers
-from keras_dufp.models.data import checked_dataset, per_sample_inputs
+from keras_dufp.models.data import batches, checked_dataset, per_sample_inputs
+
+# With any of these arguments of `fit`, there is more to slice than the inputs.
+_LEFT_TO_KERAS = ("y", "sample_weight", "class_weight", "validation_split")
 
 
 class CheckedModel(keras.Model):
@@ -44,7 +49,14 @@ class CheckedModel(keras.Model):
             kwargs["validation_data"] = data if is_dataset else (data, *rest)
         if workers.spans_workers(self.distribute_strategy):
             return workers.fit(self, self._checked(x), *args, **kwargs)
-        return super().fit(self._checked(x), *args, **kwargs)
+        options = inspect.signature(super().fit).bind(self._checked(x), *args, **kwargs).arguments
+        has_arrays = isinstance(x, dict | list | np.ndarray | tf.Tensor)
+        if has_arrays and not any(name in options for name in _LEFT_TO_KERAS):
+            size = checks.check_count("batch_size", options.pop("batch_size", None) or 32)
+            options["x"] = batches(options["x"], size, bool(options.get("shuffle", True)))
+            options["shuffle"] = False
+            options["validation_batch_size"] = options.get("validation_batch_size") or size
+        return super().fit(**options)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         if workers.spans_workers(self.distribute_strategy):
