@@ -20,8 +20,8 @@ _MODES = {"Plain TF, graph": False, "Plain TF, XLA": True}
 
 
 def training() -> None:
-    """Steps are timed inside `fit`, since `tf.data` can idle for seconds when an epoch ends."""
-    H, ends, steps = rayleigh(64 * 50, 4, 4, seed=0), [], []
+    """A callback times each step of `fit`, with all that Keras does between two of them."""
+    H, ends, steps = rayleigh(64 * 30, 4, 4, seed=0), [], []
     model = dufp.UIDUFP(6, 4, seed=0)
     model.compile(keras.optimizers.Adam(1e-3), dufp.QuantileWSRLoss())
     clock = keras.callbacks.LambdaCallback(
@@ -117,12 +117,13 @@ def share_of_peak() -> None:
     peak = 2 * 2048**3 / min(min(t.samples) for t in side_by_side(products).values())
 
     def adaptive_flops(antennas: int, users: int) -> int:
-        network = 2 * users * (2 * 32 * 65 + 6 * 33) + 2 * 24 * users**2
+        network = 2 * users * (2 * 32 * 65 + 6 * 33) + 2 * 32 * users**2
         return 4 * 8 * antennas * users**2 + 9 * 8 * users**3 + 8 * network
 
+    # UI-DUFP has a product for each step, the Gram matrix, the start and the result.
     work = {
-        "UI-DUFP 6 x 4, 4 x 4": (3200, 4, 4, dufp.UIDUFP(), 6 * 6 * 8 * 4**3),
-        "UI-DUFP 6 x 4, 16 x 16": (960, 16, 16, dufp.UIDUFP(), 6 * 6 * 8 * 16**3),
+        "UI-DUFP 6 x 4, 4 x 4": (3200, 4, 4, dufp.UIDUFP(), 27 * 8 * 4**3),
+        "UI-DUFP 6 x 4, 16 x 16": (960, 16, 16, dufp.UIDUFP(), 27 * 8 * 16**3),
         "`beamform`, 4 x 4": (3200, 4, 4, None, adaptive_flops(4, 4)),
         "`beamform`, one carrier of 32 x 8": (273, 32, 8, None, adaptive_flops(32, 8)),
         "`beamform`, 64 x 16": (960, 64, 16, None, adaptive_flops(64, 16)),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-_ROUNDS = 5
+_ROUNDS = 9
 _SECONDS_PER_ROUND = 0.25
 
 

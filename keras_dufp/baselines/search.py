@@ -56,11 +56,10 @@ def best_known(
     checks.check_count("steps", steps)
     rng = np.random.default_rng(checks.check_seed(seed))
     channel = np.asarray(problem.pop("channel"))
-    *batch, antennas, users = channel.shape
-    flat = {"channel": channel.reshape(-1, antennas, users)}
+    flat = {"channel": channel.reshape(-1, *channel.shape[-2:])}
     for name, value in problem.items():
-        tail = () if name == "power" else (users,)
-        flat[name] = np.broadcast_to(value, (*batch, *tail)).reshape(-1, *tail)
+        full = np.broadcast_to(value, checks.parameter_shape(name, channel.shape))
+        flat[name] = full.reshape(-1, *full.shape[channel.ndim - 2 :])
     blocks = []
     for first in range(0, len(flat["channel"]), _CHANNELS_PER_BLOCK):
         block = {name: x[first : first + _CHANNELS_PER_BLOCK] for name, x in flat.items()}

@@ -82,10 +82,9 @@ class StateLayer(FullPrecisionLayer):
         return {**state, "g": g[..., 0, :], "u": u[..., 0, :]}
 
     def entry_shape(self, name: str, channel_shape: tuple) -> tuple:
-        *batch, _, users = channel_shape
         if name in ("channel", "beamformer"):
             return tuple(channel_shape)
-        return tuple(batch) if name == "power" else (*batch, users)
+        return checks.parameter_shape(name, channel_shape)
 
     def compute_output_shape(self, state_shape: Any) -> dict[str, tuple]:
         given = state_shape if isinstance(state_shape, Mapping) else {"channel": state_shape}

@@ -77,7 +77,8 @@ def refine(link: Link, networks: Network) -> tf.Tensor:
     geometry = cell.geometry
     num_layers, units = networks.encode.shape[:2]
     if link.beamformer is None:
-        share, load = geometry.active, packed.sum_columns(geometry.active) * cell.disturbance
+        share = geometry.active
+        load = regularised.error_aware_load(geometry, link.error_variance) / geometry.gain
         coupling, _ = regularised.couplings(geometry, *regularised.mixing(geometry, load))
     else:
         share = packed.with_layout(packed.column_power(link.beamformer), True)

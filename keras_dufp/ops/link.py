@@ -108,7 +108,10 @@ def make_link(
     antennas = rows if channel.dtype.is_complex else rows // 2
     if batch_last is None:
         batch_last = packed.prefers_batch_last(antennas, users)
-    layout = batch_last, may_tile and tiles.suits(channel.shape[:-2].num_elements(), antennas, users)
+    layout = (
+        batch_last,
+        may_tile and tiles.suits(channel.shape[:-2].num_elements(), antennas, users),
+    )
     dtype = tf.as_dtype(dtype or channel.dtype.real_dtype)
     # Adding zeros broadcasts as `tf.broadcast_to` does, and every export format has it.
     zeros = tf.zeros(tf.shape(channel)[:-2], dtype)[..., None]

@@ -86,10 +86,12 @@ def loaded_directions(geometry: Geometry, load: tf.Tensor | float) -> tf.Tensor:
     return directions(geometry, mixing(geometry, load / geometry.gain)[0])
 
 
+def error_aware_load(geometry: Geometry, error_variance: tf.Tensor) -> tf.Tensor:
+    """`K (1 + error_variance)`, for the K users who are on."""
+    return packed.sum_columns(geometry.active) * packed.with_layout(1 + error_variance, True)
+
+
 def error_aware_rzf(link: Link) -> tf.Tensor:
-    """RZF with the load `K (1 + error_variance)`, and equal power for the K users who are on."""
+    """RZF with that load, and equal power for the users who are on."""
     geometry = geometry_of(link)
-    disturbance = packed.with_layout(1 + link.error_variance, True)
-    return full_power(
-        loaded_directions(geometry, packed.sum_columns(geometry.active) * disturbance)
-    )
+    return full_power(loaded_directions(geometry, error_aware_load(geometry, link.error_variance)))
