@@ -97,12 +97,16 @@ def test_each_epoch_has_every_channel_once_with_its_parameters_in_a_new_order():
     assert sorted(orders[0]) == sorted(orders[1]) == list(range(10))
 
 
-def test_fit_takes_a_validation_split_and_sample_weights():
-    model = small_model()
+def test_sample_weights_count_though_there_are_no_labels():
+    model, halves = small_model(), np.full(64, 0.5)
     model.compile(keras.optimizers.SGD(0.0), jit_compile=False)
-    history = model.fit(H, None, 16, sample_weight=np.zeros(64), validation_split=0.25, verbose=0)
-    assert history.history["loss"] == [0]
-    assert len(history.history["val_loss"]) == 1
+    options = {"batch_size": 64, "verbose": 0}
+    full = model.evaluate(H, **options)[0]
+    assert_allclose(model.evaluate(H, sample_weight=halves, **options)[0], full / 2, rtol=1e-5)
+    logs = model.fit(H, sample_weight=0 * halves, validation_data=(H, None, halves), **options)
+    assert logs.history["loss"] == [0]
+    assert_allclose(logs.history["val_loss"], full / 2, rtol=1e-5)
+    assert "val_loss" in model.fit(H, None, 32, validation_split=0.5, verbose=0).history
 
 
 def test_every_layer_keeps_the_antenna_limits():

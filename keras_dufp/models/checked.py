@@ -1,6 +1,7 @@
 """The entry points of a model, which check channels before XLA sees them and note their size."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -13,7 +14,7 @@ from keras_dufp.models import workers
 from keras_dufp.models.data import batches, checked_dataset, per_sample_inputs
 
 # With any of these arguments of `fit`, there is more to slice than the inputs.
-_LEFT_TO_KERAS = ("y", "sample_weight", "class_weight", "validation_split")
+_LEFT_TO_KERAS = ("y", "class_weight", "validation_split")
 
 
 class CheckedModel(keras.Model):
@@ -43,25 +44,24 @@ class CheckedModel(keras.Model):
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """As in Keras, on channels alone."""
         if kwargs.get("validation_data") is not None:
-            data, *rest = keras.utils.unpack_x_y_sample_weight(kwargs["validation_data"])
+            data, _, weights = keras.utils.unpack_x_y_sample_weight(kwargs["validation_data"])
             data = self._checked(data)
             is_dataset = isinstance(data, tf.data.Dataset)
-            kwargs["validation_data"] = data if is_dataset else (data, *rest)
+            kwargs["validation_data"] = data if is_dataset else (data, weights, weights)
         if workers.spans_workers(self.distribute_strategy):
             return workers.fit(self, self._checked(x), *args, **kwargs)
-        options = inspect.signature(super().fit).bind(self._checked(x), *args, **kwargs).arguments
+        options = _options(super().fit, self._checked(x), *args, **kwargs)
         has_arrays = isinstance(x, dict | list | np.ndarray | tf.Tensor)
         if has_arrays and not any(name in options for name in _LEFT_TO_KERAS):
-            size = checks.check_count("batch_size", options.pop("batch_size", None) or 32)
+            size = checks.check_count("batch_size", options.pop("batch_size", 32))
             options["x"] = batches(options["x"], size, bool(options.get("shuffle", True)))
-            options["shuffle"] = False
-            options["validation_batch_size"] = options.get("validation_batch_size") or size
+            options = {"validation_batch_size": size} | options | {"shuffle": False}
         return super().fit(**options)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         if workers.spans_workers(self.distribute_strategy):
             return workers.evaluate(self, self._checked(x), *args, **kwargs)
-        return super().evaluate(self._checked(x), *args, **kwargs)
+        return super().evaluate(**_options(super().evaluate, self._checked(x), *args, **kwargs))
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         return super().predict(self._checked(x), *args, **kwargs)
@@ -103,3 +103,11 @@ class CheckedModel(keras.Model):
     def adapt_to_size(self, antennas: int, users: int) -> None:
         """Make the weights that depend on the size, or refuse it."""
         return
+
+
+def _options(method: Callable, *args: Any, **kwargs: Any) -> dict[str, Any]:
+    """The arguments that are given, by name."""
+    names = inspect.signature(method).bind(*args).arguments
+    options = {name: x for name, x in dict(**names, **kwargs).items() if x is not None}
+    # Keras drops sample weights that come without labels, so they stand in for the unread labels.
+    return {"y": options["sample_weight"]} | options if "sample_weight" in options else options
