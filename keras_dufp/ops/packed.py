@@ -24,6 +24,7 @@ ROWS, COLUMNS = 1, 2
 _MOST_BATCH_LAST_ENTRIES = 36
 _MOST_UNROLLED_TERMS = 16
 _MOST_SUMMED_TERMS = 32
+_MOST_SUMMED_COLUMNS = 8
 _VECTOR_WIDTH = 8
 
 
@@ -128,6 +129,9 @@ def sum_columns(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
 def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
     """A short sum as additions of slices, which XLA vectorises and fuses, unlike a reduction."""
     terms = x.shape[axis]
+    if is_batch_last(x) and x.shape[COLUMNS] > _MOST_SUMMED_COLUMNS:
+        # These slices would cost more to compile than they save.
+        return tf.reduce_sum(stored(x if factor is None else x * factor), axis, keepdims=True)
     vectorises = is_batch_last(x) or (axis == ROWS and x.shape[COLUMNS] >= _VECTOR_WIDTH)
     if not (under_xla() and vectorises and terms <= _MOST_SUMMED_TERMS):
         return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
