@@ -95,7 +95,7 @@ def cold_start() -> None:
     rows = []
     for antennas, users in [(4, 4), (32, 8), (64, 16)]:
         script = _FIRST_CALLS.format(antennas=antennas, users=users)
-        runs = [list(map(float, run_python("-c", script).split())) for _ in range(3)]
+        runs = [list(map(float, run_python("-c", script).split())) for _ in range(5)]
         first, second = np.median(runs, 0)
         rows.append([f"First `beamform` after the import, {antennas} x {users}", figure(first)])
         rows.append(["Then another batch size, power and noise", figure(second)])

@@ -12,9 +12,9 @@ from benchmarks import batches, latency, scaling
 
 PARTS = {
     "training": batches.training,
+    "scoring": batches.scoring,
     "uidufp": batches.uidufp,
     "beamform": batches.beamform,
-    "scoring": batches.scoring,
     "carrier": batches.carrier,
     "peak": batches.share_of_peak,
     "single": latency.single_channel,

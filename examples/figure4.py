@@ -20,8 +20,8 @@ from support.tables import write_table
 
 options = parse_options(__doc__)
 sizes, count, repeats = {
-    "full": ((2, 4, 8, 16, 32), 832, 5),
-    "quick": ((2, 8, 32), 416, 3),
+    "full": ((2, 4, 8, 16, 32), 800, 15),
+    "quick": ((2, 8, 32), 400, 3),
     "tiny": ((2,), 16, 1),
 }[options.scale]
 depth, seed = options.settings.layers, options.settings.test_seed
