@@ -17,7 +17,7 @@ def trained_uidufp(antennas: int, users: int) -> dufp.UIDUFP:
     model = dufp.UIDUFP(6, 4, num_draws=20, inject=False, seed=0)
     model.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(5e-2, 500)))
     H = dufp.channels.rayleigh(8000, antennas, users, seed=0)
-    model.fit(H, batch_size=16, verbose=0)
+    model.fit(H, batch_size=16, shuffle=False, verbose=0)
     return model
 
 
