@@ -144,7 +144,7 @@ def _read(cell: _Cell, iterate: _Iterate) -> _Reading:
     active, log_share = cell.geometry.active, iterate.log_share
     share = tf.exp(log_share) * active
     others = 1 - packed.eye(share.shape[packed.COLUMNS], share.dtype)
-    alignment, _ = rates.signal_and_interference(iterate.coupling)
+    alignment = rates.signal(iterate.coupling)
     heard = iterate.coupling * others * packed.transpose(share)
     leakage = packed.sum_rows(heard)
     interference = leakage + cell.disturbance

@@ -118,8 +118,7 @@ def _gradients(
             packed.with_layout(x, packed.prefers_batch_last(rows // 2, users))
             for x in (*inputs, picked)
         )
-        response = rates.responses(stored(centre + spread * picked), stored(beamformer))
-        wsr = tf.reshape(rates.weighted_sum_rate(rates.sinr(packed.abs2(response)), weights), [-1])
+        wsr = rates.wsr(stored(centre + spread * picked), stored(beamformer), weights)
         return wsr * tf.reduce_sum(upstream, -1)
 
     def through(objective: Callable[..., tf.Tensor]) -> list[tf.Tensor]:

@@ -17,9 +17,7 @@ from keras_dufp.ops.tracing import stored
 def reception(gains: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
     """From `H^H V`: each user's complex gain `h_k^H v_k`, its power, and the interference."""
     received = packed.transpose(packed.abs2(gains))
-    _, interference = rates.signal_and_interference(
-        received if packed.is_batch_last(gains) else stored(received)
-    )
+    interference = rates.interference(received if packed.is_batch_last(gains) else stored(received))
     gain = packed.diagonal(gains)
     return gain, packed.abs2(gain), stored(interference)
 

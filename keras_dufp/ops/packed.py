@@ -121,8 +121,7 @@ def sum_rows(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
 def sum_columns(x: tf.Tensor, factor: tf.Tensor | None = None) -> tf.Tensor:
     """The sum of `x`, or of `x * factor`, along each row."""
     if x.shape[ROWS] == 1:
-        # For one value per user, the slices would cost more to compile than they save.
-        return tf.reduce_sum(stored(x if factor is None else x * factor), COLUMNS, keepdims=True)
+        return _reduced_sum(x, factor, COLUMNS)
     return stored(fused_sum(x, factor, COLUMNS))
 
 
@@ -130,8 +129,7 @@ def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
     """A short sum as additions of slices, which XLA vectorises and fuses, unlike a reduction."""
     terms = x.shape[axis]
     if is_batch_last(x) and x.shape[COLUMNS] > _MOST_SUMMED_COLUMNS:
-        # These slices would cost more to compile than they save.
-        return tf.reduce_sum(stored(x if factor is None else x * factor), axis, keepdims=True)
+        return _reduced_sum(x, factor, axis)
     vectorises = is_batch_last(x) or (axis == ROWS and x.shape[COLUMNS] >= _VECTOR_WIDTH)
     if not (under_xla() and vectorises and terms <= _MOST_SUMMED_TERMS):
         return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
@@ -148,6 +146,11 @@ def fused_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
         return reduce(tf.add, (reduce(tf.multiply, term) for term in slices)), gradient
 
     return add_slices(x) if factor is None else add_slices(x, factor)
+
+
+def _reduced_sum(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:
+    """For sums whose slices would cost more to compile than they save."""
+    return tf.reduce_sum(stored(x if factor is None else x * factor), axis, keepdims=True)
 
 
 def _sum_to(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
@@ -239,15 +242,15 @@ def real_matmul(
             by_b = (up, a, True, transpose_a) if transpose_b else (a, up, not transpose_a, False)
             return real_matmul(*by_a), real_matmul(*by_b)
 
-        return unrolled_product(a, b, *flags), gradient
+        return _unrolled_product(a, b, *flags), gradient
 
     return product(a, b)
 
 
-def unrolled_product(
-    a: tf.Tensor, b: tf.Tensor, transpose_a: bool = False, transpose_b: bool = False
+def _unrolled_product(
+    a: tf.Tensor, b: tf.Tensor, transpose_a: bool, transpose_b: bool
 ) -> tf.Tensor:
-    """`a @ b` as a sum of outer products, which XLA fuses into one loop. Batches broadcast."""
+    """`a @ b` as a sum of outer products, which XLA fuses into one loop."""
 
     def slices(x: tf.Tensor, axis: int, transposed: bool) -> Iterable[tf.Tensor]:
         if not transposed:

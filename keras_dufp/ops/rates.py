@@ -14,18 +14,20 @@ def responses(channel: tf.Tensor, beamformer: tf.Tensor) -> tf.Tensor:
     return stored(packed.adjoint_matmul(beamformer, channel))
 
 
-def signal_and_interference(received: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Split `|V^H H|^2` into each user's own power and that of the other beams."""
+def signal(received: tf.Tensor) -> tf.Tensor:
+    """From `|V^H H|^2`: the power that each user hears of its own beam."""
     own = packed.eye(received.shape[packed.COLUMNS], received.dtype)
-    # At high SNR `total - signal` cancels to nothing, so the interference is summed itself.
-    signal, interference = (packed.fused_sum(received, m, packed.ROWS) for m in (own, 1 - own))
-    return signal, interference
+    return packed.fused_sum(received, own, packed.ROWS)
+
+
+def interference(received: tf.Tensor) -> tf.Tensor:
+    """That of the other beams. At high SNR `total - signal` would cancel to nothing."""
+    others = 1 - packed.eye(received.shape[packed.COLUMNS], received.dtype)
+    return packed.fused_sum(received, others, packed.ROWS)
 
 
 def sinr(received: tf.Tensor) -> tf.Tensor:
-    """Each user's SINR, from `|V^H H|^2`."""
-    signal, interference = signal_and_interference(received)
-    return signal / (interference + 1)
+    return signal(received) / (interference(received) + 1)
 
 
 def weighted_sum_rate(sinr: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
@@ -40,7 +42,12 @@ def _log1p(x: tf.Tensor) -> tf.Tensor:
     return tf.math.log(total) + tf.stop_gradient((x - (total - 1)) / total)
 
 
+def wsr(channel: tf.Tensor, beamformer: tf.Tensor, weights: tf.Tensor) -> tf.Tensor:
+    """The WSR on exactly this channel, `[batch]`."""
+    received = packed.abs2(responses(channel, beamformer))
+    return tf.reshape(weighted_sum_rate(sinr(received), weights), [-1])
+
+
 def nominal_wsr(link: Link) -> tf.Tensor:
-    """The WSR of each channel if its estimate is exact, `[batch]`."""
-    response = responses(link.channel, link.beamformer)
-    return tf.reshape(weighted_sum_rate(sinr(packed.abs2(response)), link.weights), [-1])
+    """The WSR of each channel if its estimate is exact."""
+    return wsr(link.channel, link.beamformer, link.weights)
