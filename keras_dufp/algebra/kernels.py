@@ -18,6 +18,7 @@ ROWS, COLUMNS = 1, 2
 _MOST_UNROLLED_TERMS = 16
 _MOST_SUMMED_TERMS = 32
 _MOST_SUMMED_COLUMNS = 8
+_MOST_FOLDS = 8
 _VECTOR_WIDTH = 8
 _FIRST_GPU_WITH_TF32 = (8, 0)
 
@@ -49,22 +50,30 @@ def summed(x: tf.Tensor, factor: tf.Tensor | None, axis: int, lanes: bool) -> tf
     terms = x.shape[axis]
     if terms == 1 or (lanes and x.shape[COLUMNS] > _MOST_SUMMED_COLUMNS):
         return reduced(x, factor, axis)
-    vectorises = lanes or (axis == ROWS and x.shape[COLUMNS] >= _VECTOR_WIDTH)
-    if not (under_xla() and vectorises and terms <= _MOST_SUMMED_TERMS):
+    # A reduction across the short rows of a large batch is slower still than scalar slices.
+    suits_slices = lanes or x.shape[0] != 1 or (axis == ROWS and x.shape[COLUMNS] >= _VECTOR_WIDTH)
+    count = terms
+    if terms > _MOST_SUMMED_TERMS:
+        is_foldable = axis == ROWS and not lanes
+        count = max(n for n in range(1, _MOST_FOLDS + 1) if terms % n == 0) if is_foldable else 1
+    if not (under_xla() and suits_slices and count > 1):
         return tf.reduce_sum(x if factor is None else x * factor, axis, keepdims=True)
 
     # Autodiff would join the slices again one by one.
     @custom_gradient
     def add_slices(*factors: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         def gradient(upstream: tf.Tensor) -> list[tf.Tensor]:
+            if count < terms:
+                upstream = tf.concat([upstream] * count, axis)
             if len(factors) == 1:
                 return [upstream + tf.zeros_like(factors[0])]
             return [_sum_to(upstream * b, a) for a, b in (factors, factors[::-1])]
 
-        slices = zip(*(tf.split(f, terms, axis) for f in factors), strict=True)
+        slices = zip(*(tf.split(f, count, axis) for f in factors), strict=True)
         return reduce(tf.add, (reduce(tf.multiply, term) for term in slices)), gradient
 
-    return add_slices(x) if factor is None else add_slices(x, factor)
+    total = add_slices(x) if factor is None else add_slices(x, factor)
+    return total if count == terms else summed(stored(total), None, axis, lanes)
 
 
 def reduced(x: tf.Tensor, factor: tf.Tensor | None, axis: int) -> tf.Tensor:

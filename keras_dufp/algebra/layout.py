@@ -5,7 +5,7 @@ import math
 
 import tensorflow as tf
 
-from keras_dufp.algebra.tracing import for_converters, under_xla
+from keras_dufp.algebra.tracing import for_converters, stored, stored_in_order, under_xla
 
 # LLVM unrolls a shorter loop, and then fails to vectorise it.
 LANES = 80
@@ -43,7 +43,7 @@ def columns_per_vector(columns: int, lanes: int | None) -> int:
     return next((x for x in groups if x * lanes >= _SHORTEST_JOINED_LOOP), 1)
 
 
-def chunk_size(count: int | None, rows: int, columns: int, stretch: int) -> int:
+def chunk_size(count: int | None, rows: int, columns: int, stretch: float) -> int:
     """How many matrices to take at a time: one, a few, a full chunk, or `stretch` times that."""
     if count == 1:
         return 1
@@ -51,12 +51,24 @@ def chunk_size(count: int | None, rows: int, columns: int, stretch: int) -> int:
     small, full = next(sizes for most, *sizes in _CHUNK_SIZES if entries <= most)
     if count is not None and count <= full // 4:
         return small
-    return full if count is None or count < stretch * full else stretch * full
+    is_long = count is not None and count >= math.ceil(stretch) * full
+    return round(stretch * full) // 16 * 16 if is_long else full
 
 
 def length(x: tf.Tensor, layout: Layout) -> tf.Tensor | int:
     axis = 3 if layout is Layout.LAST else 0
     return x.shape[axis] or tf.shape(x)[axis]
+
+
+def _batch_swapped(x: tf.Tensor, old: Layout) -> tf.Tensor:
+    sides = x.shape[1:3]
+    if not under_xla() or 1 in sides or x.shape[::3].num_elements() == 1:
+        return tf.transpose(x, [3, 1, 2, 0])
+    # XLA has a fast kernel for a transposition of two axes alone.
+    is_last, entries = old is Layout.LAST, sides.num_elements()
+    flat = tf.reshape(stored_in_order(x), [entries, -1] if is_last else [-1, entries])
+    shape = [-1, *sides, 1] if is_last else [1, *sides, -1]
+    return tf.reshape(stored(tf.reshape(tf.transpose(flat), [-1])), shape)
 
 
 def moved(
@@ -69,7 +81,7 @@ def moved(
             return tf.reshape(tf.transpose(x, [1, 2, 0, 3]), [1, *sides, -1])[..., :count]
         return tf.reshape(tf.transpose(x, [0, 3, 1, 2]), [-1, *sides, 1])[:count]
     if new is not Layout.TILED:
-        return tf.transpose(x, [3, 1, 2, 0]) if Layout.LAST in (old, new) else x
+        return _batch_swapped(x, old) if Layout.LAST in (old, new) else x
     missing = -length(x, old) % LANES
     if tf.is_tensor(missing) or missing:
         axis = 3 if old is Layout.LAST else 0

@@ -18,7 +18,7 @@ def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             positions = tf.range(rows.shape[-1], dtype=rows.dtype)
             chosen = folds.greatest(lambda x, at: tf.where(x == threshold, at, -1), rows, positions)
-            return stored(upstream) * tf.cast(positions == chosen, rows.dtype)
+            return stored(upstream) * tf.cast(positions == stored(chosen), rows.dtype)
 
         return threshold, gradient
 

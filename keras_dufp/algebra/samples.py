@@ -64,7 +64,7 @@ def _gradients(
 
     def one_sample(*inputs: tf.Tensor) -> tf.Tensor:
         positions = tf.range(samples.shape[-1], dtype=upstream.dtype)
-        chosen = folds.greatest(lambda x, at: read(x) * at, upstream, positions)
+        chosen = folds.total(lambda x, at: read(x) * at, upstream, positions)
         picked = tf.gather(tf.transpose(samples, [3, 1, 2, 0]), tf.cast(chosen[:, 0], tf.int32))
         layout = suiting(None, samples.shape[1] // 2, samples.shape[2])
         pairs = zip((picked, *inputs), (True, *kinds), strict=True)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import keras_dufp as dufp
 import reference
-from keras_dufp.algebra import layout, polynomials
+from keras_dufp.algebra import layout, pack, polynomials
 from keras_dufp.algebra.order import order_statistic
 
 STEP_SIZES = np.array([[0.6, 0.3], [0.2, 0.4]])
@@ -67,6 +67,28 @@ def test_tiles_give_the_reference_and_its_gradient_for_a_batch_of_unknown_size(b
     assert_allclose(np.vdot(by_channel, direction).real, slope, rtol=1e-5)
     slope = reference.slope(lambda x: np.sum(solve(H, x) * probe).real, STEP_SIZES, STEP_SIZES)
     assert_allclose(np.dot(by_sizes, STEP_SIZES.ravel()), slope, rtol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [9, 24, 37])
+def test_sums_and_adjoint_products_of_tall_matrices_and_their_gradient(rows):
+    (a, b, direction), probe = reference.channels(3, 5, rows, 6), np.arange(6.0)
+
+    def with_gradient(a, b):
+        with tf.GradientTape() as tape:
+            tape.watch(a)
+            x, y = pack(a), pack(b)
+            total = (x.adjoint @ y).abs2.row_sums.T + x.column_inner(y) + x.abs2.column_sums
+            value = total.unpack([5])[:, 0] * probe
+        return value, tape.gradient(value, a)
+
+    def expected(a):
+        products = abs(reference.adjoint(a) @ b) ** 2
+        return (products.sum(2) + (a.conj() * (a + b)).real.sum(1)) * probe
+
+    value, gradient = under_xla(with_gradient)(a, b)
+    assert_allclose(value, expected(a), rtol=1e-10)
+    slope = reference.slope(lambda a: expected(a).sum(), a, direction)
+    assert_allclose(np.vdot(gradient, direction).real, slope, rtol=1e-6)
 
 
 def test_the_span_is_exact_in_float32_for_users_who_nearly_coincide():
