@@ -18,6 +18,7 @@ from keras_dufp.downlink.parameters import (
     LIMITS,
     PARAMETERS,
     full_shape,
+    real_diagonals,
     sites_of,
     trailing_shape,
     user_antennas_of,
@@ -115,22 +116,31 @@ def check_covariance(name: str, value: Any) -> np.ndarray | tf.Tensor:
     if (values := checks.known_value(array)) is None:
         return array
     checks.check_finite(name, values)
+    if (profile := real_diagonals(values)) is not None and (profile >= 0).all():
+        return array
     # Broadcast views repeat their matrices, which need only be checked once.
     once = values[tuple(slice(None if step else 1) for step in values.strides[:-2])]
-    for block in np.array_split(once.reshape(-1, *once.shape[-2:]), 1 + once.size // 2**22):
-        _check_matrices(name, block.astype(complex))
+    # Blocks that stay in the cache are checked several times as fast.
+    matrices = once.reshape(-1, *once.shape[-2:])
+    for block in np.array_split(matrices, min(1 + once.size // 2**14, len(matrices))):
+        _check_matrices(name, block)
     return array
 
 
 def _check_matrices(name: str, C: np.ndarray) -> None:
+    C = C.astype(complex, order="C")
     size = abs(np.einsum("nll->nl", C)).sum(-1)[:, None, None]
-    C = C / np.where(size > 0, size, np.maximum(abs(C).max(initial=0), 1e-300))
-    if (asymmetry := abs(C - C.conj().swapaxes(1, 2)).max(initial=0)) > ROUNDING:
+    if not size.all():
+        size = np.where(size > 0, size, np.maximum(abs(C).max(), 1e-300))
+    parts = C.view(float)
+    parts /= size
+    skew = (C - C.conj().swapaxes(1, 2)).ravel()
+    if not np.vdot(skew, skew).real <= ROUNDING**2 and (asymmetry := abs(skew).max()) > ROUNDING:
         raise ValueError(
             f"`{name}` must be Hermitian. Received: one off by {asymmetry:.2g} of its trace"
         )
     try:
-        np.linalg.cholesky(C + ROUNDING / 2 * np.eye(C.shape[-1]))
+        np.linalg.cholesky(C + ROUNDING / 2 * np.eye(C.shape[-1], dtype=complex))
     except np.linalg.LinAlgError:
         raise ValueError(
             f"`{name}` must be positive semidefinite. "

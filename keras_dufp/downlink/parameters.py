@@ -67,14 +67,23 @@ def is_textbook(problem: Mapping[str, Any]) -> bool:
     return special == {"site_power"} and sites_of(problem) == 1
 
 
+def real_diagonals(matrices: np.ndarray) -> np.ndarray | None:
+    """The real parts of the diagonals, if all else is zero."""
+    if matrices[..., 0, 1:].any():
+        return None
+    profile = np.diagonal(matrices, axis1=-2, axis2=-1).real
+    # NumPy counts booleans much faster than it counts numbers.
+    parts = matrices.view(profile.dtype) if matrices.flags.c_contiguous else matrices
+    return profile if np.count_nonzero(parts != 0) == np.count_nonzero(profile) else None
+
+
 def simplified(problem: Mapping[str, Any]) -> dict[str, Any]:
     """The same problem, marked with the structure that its known values have."""
     problem = dict(problem)
-    if isinstance(covariance := problem.get("error_covariance"), np.ndarray):
-        profile = np.diagonal(covariance, axis1=-2, axis2=-1).real
-        if np.count_nonzero(covariance) == np.count_nonzero(profile):
-            del problem["error_covariance"]
-            problem["error_profile"] = profile
+    covariance = problem.get("error_covariance")
+    if isinstance(covariance, np.ndarray) and (profile := real_diagonals(covariance)) is not None:
+        del problem["error_covariance"]
+        problem["error_profile"] = profile
     if isinstance(serving := problem.get("serving"), np.ndarray):
         shape = np.broadcast_shapes(serving.shape, trailing_shape("serving", problem))
         problem["is_exclusive"] = bool(np.broadcast_to(serving, shape).sum(-2).max() <= 1)
