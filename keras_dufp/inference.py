@@ -22,6 +22,9 @@ from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp.problems import check_keywords, check_problem, with_defaults
 
+# One small layer is over so soon that the cost of a call counts. Two such chunks hold a carrier.
+_FAST_STRETCH = 1.8
+
 _solvers: weakref.WeakKeyDictionary[keras.Model, Batched] = weakref.WeakKeyDictionary()
 
 
@@ -92,7 +95,9 @@ def beamform(
     if model is None:
         problem = simplest(check_problem(H, with_defaults({"noise": 1.0} | given)))
         aim = check_goal(**{"effort": "default"} | goal) if goal else Goal(effort="default")
-        return _pretrained(is_textbook(problem), aim)(problem)
+        textbook = is_textbook(problem)
+        stretch = _FAST_STRETCH if textbook and aim.effort == "fast" else 1
+        return _pretrained(textbook, aim)(problem, stretch=stretch)
     _check_goal(model, goal)
     if isinstance(model, BeamformingModel):
         problem = check_problem(H, with_defaults({"noise": 1.0} | _kept(model, given) | given))

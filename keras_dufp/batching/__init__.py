@@ -55,7 +55,11 @@ class Batched:
         )
 
     def __call__(
-        self, problem: Mapping[str, Any], size: int | None = None, stretch: int = 1, **options: Any
+        self,
+        problem: Mapping[str, Any],
+        size: int | None = None,
+        stretch: float = 1,
+        **options: Any,
     ) -> Any:
         """A tensor if any input is one, and otherwise a NumPy array."""
         *batch, antennas, users = problem["channel"].shape

@@ -47,10 +47,11 @@ class Direct:
         last = [programs.as_tensor(options[name]) for name, _ in plan.scalars]
 
         def solve(index: int) -> np.ndarray:
-            return self._program([source(index) for source in sources] + last)[0].numpy()
+            result = self._program([source(index) for source in sources] + last)[0]
+            return np.asarray(memoryview(result))
 
         if count <= plan.size:
-            result = solve(0)
+            result = solve(0).copy()
         else:
             result = np.concatenate(_side_by_side(solve, -(-count // plan.size), self._has_run))
         self._has_run = True
