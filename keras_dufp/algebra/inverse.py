@@ -15,8 +15,14 @@ from keras_dufp.algebra.tracing import custom_gradient, stored
 
 def loaded_inverse(gram: Matrix, load: Matrix) -> Matrix:
     """`(gram + diag(load))^-1`, for a positive semidefinite `gram` and a positive row `load`."""
-    data = _sweeps(gram.laid_out(Layout.LAST).data, load.laid_out(Layout.LAST).data)
+    data = _inverse(gram.laid_out(Layout.LAST).data, load.laid_out(Layout.LAST).data)
     return Matrix(data, Layout.LAST, True, settled=True).like(gram.small)
+
+
+def loaded_solve(gram: Matrix, load: Matrix, right: Matrix) -> Matrix:
+    """`loaded_inverse(gram, load) @ right`, without the cancellation that this product has."""
+    data = _solution(*(x.laid_out(Layout.LAST).data for x in (gram, load, right)))
+    return Matrix(data, Layout.LAST, True).like(right)
 
 
 def dominant_inverse(x: Matrix) -> Matrix:
@@ -36,21 +42,51 @@ def _transposed(x: tf.Tensor) -> tf.Tensor:
     return tf.transpose(x, [0, 2, 1, 3])
 
 
-@custom_gradient
-def _sweeps(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    """Symmetric Gauss-Jordan sweeps need no pivoting here, and only entrywise operations.
+def _complex(*tensors: tf.Tensor) -> list[Matrix]:
+    return [Matrix(data, Layout.LAST, True) for data in tensors]
 
-    So they vectorise across the batch, and every export format runs them.
+
+@custom_gradient
+def _inverse(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    inverse = -_sweeps(gram, load)
+
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        x, up = _complex(inverse, upstream)
+        by_gram = -(x @ (up @ x))
+        return by_gram.data, by_gram.diagonal.real.data
+
+    return inverse, gradient
+
+
+@custom_gradient
+def _solution(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+    sides = [gram.shape[COLUMNS], right.shape[COLUMNS]]
+    swept, solution = tf.split(_sweeps(gram, load, right), sides, COLUMNS)
+
+    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        inverse, x, up = _complex(-swept, solution, upstream)
+        by_gram = -(inverse @ up @ x.adjoint)
+        return by_gram.data, by_gram.diagonal.real.data, (inverse @ up).data
+
+    return solution, gradient
+
+
+def _sweeps(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor | None = None) -> tf.Tensor:
+    """`[-A^-1, A^-1 right]`. Symmetric Gauss-Jordan sweeps need no pivoting here.
+
+    With only entrywise operations they vectorise across the batch, and every export runs them.
     """
     size, dtype = gram.shape[COLUMNS], gram.dtype
-    identity = constant(np.eye(size, dtype=complex), dtype).data
-    unit_of = tf.reshape(identity, [2, size, size, 1])
-    elsewhere_of = constant(1 - np.eye(size), dtype).data
+    loaded = gram + constant(np.eye(size, dtype=complex), dtype).data * load
+    loaded = loaded if right is None else tf.concat([loaded, right], COLUMNS)
+    width = loaded.shape[COLUMNS]
+    unit_of = tf.reshape(constant(np.eye(width, dtype=complex), dtype).data, [2, width, width, 1])
+    elsewhere_of = constant(1 - np.eye(width), dtype).data
     quarter_turn = tf.constant([-1, 1], dtype, [2, 1, 1, 1])
 
-    loaded = tf.reshape(tf.stop_gradient(gram + identity * load), [2, size, size, -1])
+    loaded = tf.reshape(tf.stop_gradient(loaded), [2, size, width, -1])
     lanes = loaded.shape[-1]
-    group = columns_per_vector(size, lanes)
+    group = columns_per_vector(width, lanes)
 
     def grouped(x: tf.Tensor) -> tf.Tensor:
         """With `group` neighbouring columns on the inner axis."""
@@ -67,18 +103,15 @@ def _sweeps(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
         )
         # No pivot is under its load in exact arithmetic, so this only undoes rounding.
         pivot = tf.maximum(tf.gather(column[:1], [index], axis=ROWS), least)
-        column = stored(column * elsewhere - unit)
-        real, imag = tf.split(grouped(_transposed(column)), 2)
+        column = stored(column * elsewhere[:, :size] - unit[:, :size])
+        conjugate_row = _transposed(column)
+        if right is not None:
+            rest = tf.gather(plain, [index], axis=ROWS)[:, :, size:] * -quarter_turn
+            conjugate_row = stored(tf.concat([conjugate_row, rest], COLUMNS))
+        real, imag = tf.split(grouped(conjugate_row), 2)
         column = grouped(column)
         turned = tf.reverse(column, [0]) * quarter_turn
-        kept = matrix * (elsewhere * grouped(_transposed(elsewhere)))
+        kept = matrix * (elsewhere[:, :size] * grouped(_transposed(elsewhere)))
         return kept + (turned * imag - column * real) * grouped(1 / pivot)
 
-    inverse = tf.reshape(-repeat(size, sweep, grouped(loaded)), [1, 2 * size, size, -1])
-
-    def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        x, up = (Matrix(data, Layout.LAST, True) for data in (inverse, upstream))
-        by_gram = -(x @ (up @ x))
-        return by_gram.data, by_gram.diagonal.real.data
-
-    return inverse, gradient
+    return tf.reshape(repeat(size, sweep, grouped(loaded)), [1, 2 * size, width, -1])

@@ -2,18 +2,22 @@
 
 from typing import Any
 
+import tensorflow as tf
+
 from keras_dufp.algebra import Matrix, eye, groups
 from keras_dufp.algebra.entrywise import maximum, zeros_like
 from keras_dufp.algebra.groups import widened
-from keras_dufp.algebra.inverse import loaded_inverse
+from keras_dufp.algebra.inverse import loaded_inverse, loaded_solve
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.prices import Ridge
-from keras_dufp.downlink.regularised import LOADS
+
+# Of a diagonal entry, times the root of the size. Under it, rounding can leave A indefinite.
+_LEAST_LOAD = {tf.float32: 5e-7, tf.float64: 1e-14}
 
 
 def beams(link: Link, u: Any, D: Ridge) -> Any:
     """`[L, K N]`, for `F = H u`."""
-    if link.treats_antennas_alike and link.H.rows > link.H.columns:
+    if link.is_textbook and link.H.rows > link.H.columns:
         # D is a number, and L drops out.
         gram = (link.H.adjoint @ link.H).small
         return link.H @ (u @ _inverse(u.adjoint @ gram @ u, D.diagonal))
@@ -42,9 +46,13 @@ def _solve(F: Matrix, D: Ridge) -> Matrix:
         weighted = F / D.diagonal
         return weighted @ _inverse(F.adjoint @ weighted, 1.0)
     A = F @ F.adjoint
-    return _inverse(A if D.dense is None else A + D.dense, D.diagonal.T).like(F) @ F
+    A = (A if D.dense is None else A + D.dense).small
+    return loaded_solve(A, _limited(A, D.diagonal.T), F)
 
 
 def _inverse(gram: Matrix, load: Matrix | float) -> Matrix:
-    least = gram.small.diagonal.real * LOADS[gram.dtype][0]
-    return loaded_inverse(gram.small, maximum(least, load))
+    return loaded_inverse(gram.small, _limited(gram.small, load))
+
+
+def _limited(gram: Matrix, load: Matrix | float) -> Matrix:
+    return maximum(gram.diagonal.real * (_LEAST_LOAD[gram.dtype] * gram.rows**0.5), load)

@@ -18,8 +18,9 @@ from keras_dufp.downlink.projection import usage
 # A row for each of the link's kinds of limit.
 Spend = tuple[Matrix, ...]
 
-# Of its first value. A limit that is slack would lose its price, and leave A singular.
-_LEAST_SPEND = {tf.float32: 1e-3, tf.float64: 1e-9}
+# Of its first value. A limit that is slack would lose its price, and leave A so near to
+# singular that the least load of a solve would take the place of all prices.
+_LEAST_SPEND = {tf.float32: 0.03, tf.float64: 1e-6}
 
 
 class Ridge(NamedTuple):
