@@ -30,16 +30,15 @@ class Kind(NamedTuple):
 
 
 KINDS = (
-    Kind(1, 8, 4, 2, "power", frequency=1.5),
-    Kind(1, 16, 3, 4, "antenna_power", frequency=0.8),
-    Kind(1, 6, 5, 1, "antenna_power"),
-    Kind(1, 10, 5, 1, "power", has_covariance=True),
-    Kind(3, 4, 7, 1, "site_power", has_serving=True),
-    Kind(3, 6, 6, 2, "site_power", has_serving=True),
-    Kind(3, 4, 6, 1, "site_power", frequency=0.6),
-    Kind(6, 1, 6, 1, "site_power", has_serving=True, frequency=0.6),
+    Kind(1, 10, 5, 2, "power"),
+    Kind(1, 20, 4, 4, "antenna_power", frequency=0.8),
+    Kind(1, 5, 5, 1, "antenna_power"),
+    Kind(1, 36, 12, 1, "antenna_power"),
+    Kind(1, 18, 7, 1, "power", has_covariance=True, frequency=1.5),
+    Kind(3, 6, 8, 1, "site_power", has_serving=True, frequency=1.2),
+    Kind(3, 6, 8, 1, "site_power", frequency=1.3),
 )
-NUM_LAYERS, BATCH, POOL_BLOCKS, NUM_DRAWS = 10, 16, 400, 60
+NUM_LAYERS, UNITS, BATCH, POOL_BLOCKS, NUM_DRAWS = 6, 16, 16, 400, 60
 
 
 def draw_block(kind: Kind, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -66,20 +65,23 @@ def draw_block(kind: Kind, rng: np.random.Generator) -> dict[str, np.ndarray]:
 
     # A small exponent evens the gains out, so that all sites interfere as strongly as they serve.
     relative = path / np.median(path.max(1, keepdims=True), -1, keepdims=True)
+    exponent = sometimes(0.35, per_cell(0, 0.2), per_cell(0.3, 1.3))
     snr_db = sometimes(0.15, per_cell(-10, 45), per_cell(3, 32))
-    gain = relative ** sometimes(0.35, per_cell(0, 0.2), per_cell(0.3, 1.3)) * 10 ** (snr_db / 10)
-    gain = np.minimum(gain, 1e7)
+    # In a real cell the errors, and not the noise, limit users whose gains lie decades apart.
+    is_real = rng.random((BATCH, 1, 1)) < 0.4
+    exponent = np.where(is_real, per_cell(0.8, 2), exponent)
+    gain = relative**exponent * 10 ** (np.where(is_real, per_cell(15, 45), snr_db) / 10)
+    gain = np.minimum(gain, 1e8)
     H = H * np.sqrt(np.kron(gain, np.ones((antennas, size))))
-    exact = 0.35 if kind.has_serving else 0.1
-    nmse = sometimes(exact, 0, 10 ** (sometimes(0.2, per_cell(-35, -3), per_cell(-22, -8)) / 10))
+    nmse = 10 ** (sometimes(0.25, per_cell(-40, -3), per_cell(-22, -8)) / 10)
     variance = gain * nmse * 10 ** sometimes(0.3, rng.uniform(-0.7, 0.7, (BATCH, 1, users)), 0)
 
     weights = sometimes(0.65, 1, np.exp(rng.uniform(-1, 1, (BATCH, 1, users)) * per_cell(0.3, 1.5)))
-    is_on = rng.random((BATCH, 1, users)) > sometimes(0.3, per_cell(0, 0.6), 0)
+    is_on = rng.random((BATCH, 1, users)) > sometimes(0.2, per_cell(0, 0.6), 0)
     is_on[..., 0] = True
     cell = {"channel": H, "weights": (weights * is_on)[:, 0]}
     if kind.has_covariance:
-        share = 10 ** rng.uniform(-2, -0.2)
+        share = 10 ** rng.uniform(-4, -0.2)
         shape = dufp.channels.directional_covariances(BATCH, antennas, users, spread, share, seed)
         cell["error_covariance"] = shape * variance[:, 0, :, None, None]
     elif sites > 1:
@@ -104,10 +106,10 @@ def make_pool(kind: Kind, rng: np.random.Generator) -> dict[str, np.ndarray]:
 def train(steps: int, seed: int, save: Callable[[dufp.AdaptiveBeamformer], None]) -> None:
     rng = np.random.default_rng(seed)
     pools = [make_pool(kind, rng) for kind in KINDS]
-    model = dufp.AdaptiveBeamformer(NUM_LAYERS, serving=True, num_draws=NUM_DRAWS, seed=seed)
+    model = dufp.AdaptiveBeamformer(NUM_LAYERS, UNITS, serving=True, num_draws=NUM_DRAWS, seed=seed)
     warmup = steps // 50
     schedule = keras.optimizers.schedules.CosineDecay(
-        0.0, steps - warmup, alpha=0.01, warmup_target=1e-3, warmup_steps=warmup
+        0.0, steps - warmup, alpha=0.01, warmup_target=2.5e-3, warmup_steps=warmup
     )
     # As for the paper's cell, a few channels have gradients that dwarf the rest.
     optimizer = keras.optimizers.AdamW(schedule, 0.05, beta_2=0.995, global_clipnorm=0.002)
@@ -146,7 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", required=True, help="the .npz file, written every 500 steps")
     parser.add_argument("--overwrite", action="store_true")
-    parser.add_argument("--steps", type=int, default=7000)
+    parser.add_argument("--steps", type=int, default=9000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     check_output(args.out, overwrite=args.overwrite, suffixes=[".npz"])

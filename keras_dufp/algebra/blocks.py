@@ -61,6 +61,9 @@ class Blocks:
             return self.holding(self.each + other.each)
         return self.holding(self.each + eye(self.size, self.each.dtype) * self._factor(other))
 
+    def __sub__(self, other: "Blocks") -> "Blocks":
+        return self.holding(self.each - other.each)
+
     def __mul__(self, factor: Any) -> "Blocks":
         return self.holding(self.each * self._factor(factor))
 
@@ -122,13 +125,13 @@ class Blocks:
         return self._row(self.each.real.diagonal.row_sums)
 
     @remembered
-    def _eliminated(self) -> tuple[Matrix, Matrix]:
+    def _eliminated(self, least: float | None = None) -> tuple[Matrix, Matrix]:
         """Cholesky's elimination, which turns `[x, I]` into `[R^H, R^-1]`."""
         x, size = self.each.settle(), self.size
         right = constant(np.eye(size, 2 * size, size, dtype=complex), x.dtype)
         both = x.holding(tf.pad(x.data, [[0, 0], [0, 0], [0, size], [0, 0]])) + right
         for j in range(size):
-            pivot = maximum(both[j, j].real, x[j, j].real * _LEAST_PIVOT[x.dtype])
+            pivot = maximum(both[j, j].real, least or x[j, j].real * _LEAST_PIVOT[x.dtype])
             row = (both[j, :] * rsqrt(pivot)).settle()
             below = constant(1.0 * (np.arange(size) > j)[:, None], x.dtype)
             here = constant(np.eye(size)[:, [j]], x.dtype)
@@ -143,6 +146,9 @@ class Blocks:
     @remembered
     def inverse_root(self) -> "Blocks":
         return self.holding(self._eliminated()[1])
+
+    def bounded_inverse_root(self, least: float) -> "Blocks":
+        return self.holding(self._eliminated(least)[1])
 
     @remembered
     def _whitened(self, other: "Blocks") -> "Blocks":

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from keras_dufp.algebra.entrywise import log2_1p, rsqrt
+from keras_dufp.algebra.entrywise import log2_1p, maximum, rsqrt
 from keras_dufp.algebra.matrix import Matrix, eye
 from keras_dufp.algebra.storage import remembered
 
@@ -15,6 +15,9 @@ class Diagonal:
 
     def __add__(self, other: Any) -> "Diagonal":
         return Diagonal(self.entries + (other.entries if isinstance(other, Diagonal) else other))
+
+    def __sub__(self, other: "Diagonal") -> "Diagonal":
+        return Diagonal(self.entries - other.entries)
 
     def __mul__(self, factor: Any) -> "Diagonal":
         return Diagonal(self.entries * factor)
@@ -69,6 +72,10 @@ class Diagonal:
     def inverse_root(self) -> "Diagonal":
         """The inverse of `root`."""
         return Diagonal(rsqrt(self.entries))
+
+    def bounded_inverse_root(self, least: float) -> "Diagonal":
+        """`inverse_root`, with no pivot under `least`, whatever rounding has done."""
+        return Diagonal(rsqrt(maximum(self.entries, least)))
 
     def solve(self, other: "Diagonal") -> "Diagonal":
         """`x^-1 other`, for a positive definite x."""

@@ -42,6 +42,11 @@ def split_product(a: Any, b: Any, size: int = 1) -> tuple[Any, Any]:
     return _Magnitudes(powers.diagonal), _rest(powers, False)
 
 
+def hermitian_blocks(a: Matrix, b: Matrix, size: int) -> Diagonal | Blocks:
+    """The diagonal blocks of `a^H b`, where they are known to be Hermitian."""
+    return Diagonal(a.column_inner(b)) if size == 1 else Blocks.of(a.adjoint @ b, size)
+
+
 def _split_blocks(product: Matrix, size: int) -> tuple[Blocks, Blocks]:
     users, own = product.rows // size, Blocks.of(product, size)
     rest = product * constant(1 - block_mask(users, size), product.dtype)

@@ -7,7 +7,7 @@ from keras_dufp.algebra.batches import for_many_inverses, spanned
 from keras_dufp.algebra.entrywise import over, zeros_like
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.span import dense
-from keras_dufp.downlink import fp, prices, rates, starts
+from keras_dufp.downlink import fp, prices, starts
 from keras_dufp.downlink.errors import stray_power
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.maximiser import beams
@@ -28,23 +28,15 @@ def extrapolated(link: Link, iterations: Any) -> Matrix:
     if link.is_textbook and link.H.rows > link.H.columns:
         H, rest = spanned(link.H, link._replace(H=None), for_many_inverses)
         link = rest._replace(H=H)
-    V = continued(link._replace(V=starts.general_rzf(link)), prices.equal_prices(link), iterations)
-    return made_to_fit(given, dense(V))
-
-
-def continued(link: Link, spend: prices.Spend, iterations: Any, age: float = 0.0) -> Any:
-    """From `link.V` and these prices, with the momentum of `age` earlier iterations."""
 
     def iteration(_: Any, at: _Iterate) -> _Iterate:
-        noise = 1 + stray_power(link, at.V)
-        own, interference = rates.reception(link.H, at.V, noise, link.user_antennas)
-        g = rates.sinr(own, interference)
-        u = fp.receivers(own, interference, g, link.weights)
+        _, _, g, u = fp.receive(link, at.V, 1 + stray_power(link, at.V))
         V = beams(link, u, prices.ridge(link, u.gram.trace, at.spend))
         V, spend = prices.settle(link, V @ fp.amplitudes(g, link.weights).adjoint, at.spend)
         value = g.log2_det_1p.dot(link.weights)
         age = (at.age + 1) * over(value - at.value * 0.999, 0)
         return _Iterate(V + (V - at.last) * (age / (age + 3)), V, spend, value, age)
 
-    zero = zeros_like(link.root_power)
-    return repeat(iterations, iteration, _Iterate(link.V, link.V, spend, zero, zero + age)).last
+    V, zero = starts.general_rzf(link), zeros_like(link.root_power)
+    V = repeat(iterations, iteration, _Iterate(V, V, prices.equal_prices(link), zero, zero)).last
+    return made_to_fit(given, dense(V))

@@ -14,7 +14,7 @@ from keras_dufp.algebra.entrywise import clip, exp, inverse_root, log, maximum, 
 from keras_dufp.algebra.groups import block_sums, group_sums, widened
 from keras_dufp.algebra.inverse import dominant_inverse
 from keras_dufp.algebra.loops import repeat
-from keras_dufp.downlink import fp, prices, rates
+from keras_dufp.downlink import fp, prices
 from keras_dufp.downlink.errors import stray_by_user, stray_power
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.maximiser import beams
@@ -106,9 +106,7 @@ def _cost(link: Link, V: Matrix, spend: prices.Spend) -> Matrix:
 
 def _slopes(link: Link, V: Matrix, spend: prices.Spend) -> _Slopes:
     users, stray = link.weights.columns, stray_power(link, V).small
-    own, interference = rates.reception(link.H, V, 1 + stray, link.user_antennas)
-    g = rates.sinr(own, interference)
-    u = fp.receivers(own, interference, g, over(link.weights, 0))
+    own, interference, g, u = fp.receive(link, V, 1 + stray, over(link.weights, 0))
     strays = (stray_by_user(link, V) * u.gram.trace.small).T
     harm = block_sums((u.adjoint @ (link.H.adjoint @ V)).abs2.small, users).off_diagonal + strays
     earned = g.log2_det_1p.small * np.log(2).item()

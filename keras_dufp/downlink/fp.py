@@ -24,11 +24,25 @@ class Auxiliaries(NamedTuple):
     target: Any
 
 
-def auxiliaries(link: Link, noise: Matrix | float = 1.0) -> tuple[Any, Any]:
-    """The optimal g (eq. 11), and then u."""
-    own, interference = rates.reception(link.H, link.V, noise, link.user_antennas)
+class Reception(NamedTuple):
+    """What the users hear of a beamformer, and the optimal g (eq. 11) and u that follow."""
+
+    own: Any
+    interference: Any
+    g: Any
+    u: Any
+
+
+def receive(link: Link, V: Any, noise: Matrix | float, weights: Matrix | None = None) -> Reception:
+    """`weights` take the place of the link's."""
+    own, interference = rates.reception(link.H, V, noise, link.user_antennas)
     g = rates.sinr(own, interference)
-    return g, receivers(own, interference, g, link.weights)
+    return Reception(own, interference, g, receivers(own, interference, g, weights or link.weights))
+
+
+def auxiliaries(link: Link, noise: Matrix | float = 1.0) -> tuple[Any, Any]:
+    """g, and then u."""
+    return receive(link, link.V, noise)[2:]
 
 
 def receivers(own: Any, interference: Any, g: Any, weights: Matrix) -> Any:

@@ -37,13 +37,16 @@ def think(
 ) -> tuple[list[Matrix], Matrix]:
     """One round of messages between users: controls from -1 to 1, and the next memory.
 
-    `rows` are the features, `[1, K]` each, and `edges` are three `[K, K]` matrices of weights from
-    sender to receiver. Means are weighted by `share`, so idle users drop out.
+    `rows` are the features, `[1, K]` each, and `edges` are none or three `[K, K]` matrices of
+    weights from sender to receiver. Means are weighted by `share`, so idle users drop out.
     """
     features = stack([row.small for row in rows])
     inputs = [features, features - features.row_inner(share), memory]
     hidden = maximum(affine(network.encode, inputs), 0)
-    # A quarter of the units is sent along each kind of edge. The last kind takes away the mean.
-    messages = banded_product(hidden, [*edges, eye(share.columns, share.dtype) - share.T])
+    if edges:
+        # A quarter of the units is sent along each kind of edge. The last kind takes away the mean.
+        messages = banded_product(hidden, [*edges, eye(share.columns, share.dtype) - share.T])
+    else:
+        messages = hidden - hidden.row_inner(share)
     memory = maximum(affine(network.combine, [hidden, messages]), 0)
     return unstack(tanh(affine(network.control, [memory]))), memory

@@ -1,5 +1,6 @@
 """Scalings and projections onto the power limits. V is `[L, K N]`."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
@@ -37,15 +38,22 @@ def project(link: Link, V: Any) -> Any:
     return reduce(project_onto, link.limits, V)
 
 
+def scaled_by_site(link: Link, V: Any, factor: Callable[[Matrix], Matrix]) -> Any:
+    """Each site times `factor` of its usage, if no two share a user: that spoils no beam."""
+    if link.serving is None:
+        return V
+    sites = next((x for x in link.limits if x.columns == link.serving.rows), None)
+    if sites is None:
+        return V
+    apart = 1 - over(row_max(link.serving.column_sums), 1)
+    return V * widened(apart * factor(usage(V, sites)) + (1 - apart), V.rows).T
+
+
 def filled(link: Link, V: Any, by_site: bool = True) -> Any:
     """V, scaled until it meets its tightest limit.
 
     Sites that share no user are first brought to a like use of their limits, unless `by_site`
-    is false: scaling one of them spoils no other's beams.
+    is false.
     """
-    if by_site and link.serving is not None:
-        apart = 1 - over(row_max(link.serving.column_sums), 1)
-        sites = next((x for x in link.limits if x.columns == link.serving.rows), None)
-        if sites is not None:
-            V = V * widened(apart * inverse_root(usage(V, sites)) + (1 - apart), V.rows).T
+    V = scaled_by_site(link, V, inverse_root) if by_site else V
     return V * inverse_root(reduce(maximum, (row_max(usage(V, x)) for x in link.limits)))

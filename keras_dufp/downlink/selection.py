@@ -91,7 +91,7 @@ def greedy(link: Link) -> Matrix:
     return repeat(R.columns, add_one, (nobody, geometry.active, nobody.row_sums))[1]
 
 
-def searched(link: Link, solve: Callable[[Link], Matrix], tries: int) -> Matrix:
+def searched(link: Link, solve: Callable[[Link], Matrix], tries: int, gamma: float) -> Matrix:
     """The best of `solve` on all users, and of `tries` more runs with some users banned.
 
     Each run bans, beside those of the best run so far, the served user of least rate that has not
@@ -109,7 +109,7 @@ def searched(link: Link, solve: Callable[[Link], Matrix], tries: int) -> Matrix:
             is_second = tf.cast(tf.equal(index, 1), V.dtype)
             trial, choice = trial + (suggested - trial) * is_second, choice * (1 - is_second)
         found = solve(link._replace(weights=link.weights * (1 - trial)))
-        found_merit, found_earned = estimate(link, found)
+        found_merit, found_earned = estimate(link, found, gamma)
         # The margin is for the error of the estimate.
         better = over(found_merit - merit - 5e-4 * earned.row_sums, 0)
         new = found, found_earned, found_merit, trial
@@ -118,8 +118,3 @@ def searched(link: Link, solve: Callable[[Link], Matrix], tries: int) -> Matrix:
 
     first = zeros_like(link.H), nobody, nobody.row_sums - _OFF, nobody, nobody
     return repeat(1 + tries, attempt, first)[0]
-
-
-def better_of(link: Link, first: Matrix, second: Matrix) -> Matrix:
-    better = over(estimate(link, second)[0] - estimate(link, first)[0], 0)
-    return second * better + first * (1 - better)

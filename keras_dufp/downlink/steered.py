@@ -1,137 +1,171 @@
-"""Error-aware WMMSE on the general problem, steered for each stream by the graph network."""
+"""Error-aware dual-link iterations on the general problem, steered for each stream by the network.
+
+The iterations ascend the WSR with the errors counted as noise. The network's part is to bend them
+towards the quantile, so it has no say where the channels are exact.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from keras_dufp.algebra import Matrix, constant
-from keras_dufp.algebra.blocks import block_mask
 from keras_dufp.algebra.entrywise import (
     bounded_gradient,
     clip,
     exp,
     log,
     maximum,
-    over,
+    minimum,
     zeros_like,
 )
 from keras_dufp.algebra.groups import group_sums, widened
 from keras_dufp.algebra.loops import repeat
-from keras_dufp.downlink import fp, prices, rates
+from keras_dufp.downlink import dual_link, fp, prices
 from keras_dufp.downlink.errors import stray_power
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.maximiser import beams
 from keras_dufp.downlink.network import Network, think
-from keras_dufp.downlink.projection import usage
+from keras_dufp.downlink.projection import scaled_by_site
 
 # On the edge between two local optima, the gradient grows from layer to layer until it overflows.
 _GREATEST_GRADIENT = 1e4
+# Cells that first see their users through more noise settle on better optima.
+_FIRST_HAZE, _HAZE_DECAY = 5.0, 0.6
+
+
+class _Controls(NamedTuple):
+    """For each stream."""
+
+    priority: Matrix  # The root of a factor on its weight
+    boost: Matrix  # The logarithm of a factor on its amplitude
+    eagerness: Matrix  # How far it goes beyond the uplink's amplitude
+    momentum: Matrix
+    caution: Matrix  # For each user: a factor on its errors
+    pace: Matrix  # For all: that of the prices
+
+
+class _Notes(NamedTuple):
+    """What an iteration saw, for each stream, and then for each user."""
+
+    sinr: Matrix
+    signal: Matrix
+    load: Matrix
+    correction: Matrix
+    stray: Matrix
+    interference: Matrix
 
 
 class _Iterate(NamedTuple):
     V: Matrix  # Extrapolated from `last`.
     last: Matrix
+    power: Matrix  # Of the columns of `last`.
     spend: prices.Spend
-    memory: Matrix
+    haze: Matrix  # Noise that is not there.
+    notes: _Notes
 
 
-def rounds_per_layer(link: Link) -> int:
-    """Several limits have prices that must settle too, so each layer then runs twice."""
-    return 1 if link.has_one_limit else 2
+def iterations_per_layer(link: Link) -> int:
+    """Prices take time to settle, and so do cells that align their interference at the users."""
+    if link.serving is not None and link.user_antennas > 1:
+        return 4
+    return 2 if link.has_one_limit else 3
 
 
-def refine(link: Link, networks: Network) -> tuple[Matrix, prices.Spend]:
-    """`link.V` after a layer for each entry on the first axis of `networks`, and its prices."""
+def refine(link: Link, networks: Network) -> Matrix:
+    """`link.V` after a layer for each entry on the first axis of `networks`."""
     num_layers, units = networks.encode.shape[:2]
-    rounds, row = rounds_per_layer(link), link.V.column_power.small
-    memory = zeros_like(row) + constant(np.zeros((units, 1)), row.dtype)
-    start = _Iterate(link.V, link.V, prices.equal_prices(link), memory)
-    last = repeat(
-        num_layers * rounds, lambda i, x: _layer(link, x, networks.layer(i // rounds)), start
-    )
-    return last.last, last.spend
+
+    def layer(index: Any, carry: tuple) -> tuple:
+        iterate, before, memory = carry
+        controls, memory = _steer(link, iterate, before, networks.layer(index), memory)
+        after = repeat(
+            iterations_per_layer(link), lambda _, x: _iteration(link, x, controls), iterate
+        )
+        return after, iterate._replace(V=None, last=None), memory
+
+    power, users = link.V.column_power.small, zeros_like(link.weights.small)
+    notes = _Notes(*[zeros_like(power)] * 4, users, users)
+    haze = zeros_like(link.root_power.small) + (0 if link.serving is None else _FIRST_HAZE)
+    start = _Iterate(link.V, link.V, power, prices.equal_prices(link), haze, notes)
+    memory = zeros_like(power) + constant(np.zeros((units, 1)), power.dtype)
+    return repeat(num_layers, layer, (start, start._replace(V=None, last=None), memory))[0].last
 
 
-def _layer(link: Link, iterate: _Iterate, network: Network) -> _Iterate:
-    V, users = iterate.V, link.weights.columns
-    stray = stray_power(link, V)
-    own, interference = rates.reception(link.H, V, 1 + stray, link.user_antennas)
-    g = rates.sinr(own, interference)
-    u, amplitudes = fp.receivers(own, interference, g, link.weights), fp.amplitudes(g, link.weights)
-    share, profit, features, edges = _read(link, iterate, stray, own, interference, g, u)
-    controls, memory = think(network, features, edges, share, iterate.memory)
-    priority, haste, momentum, loading, pace, boost = controls
+def _iteration(link: Link, at: _Iterate, controls: _Controls) -> _Iterate:
+    stray = stray_power(link, at.V)
+    own, interference, g, plain = fp.receive(link, at.V, 1 + stray * controls.caution + at.haze)
+    u = plain.scaled(controls.priority)
+    loads = group_sums(u.column_power, link.weights.columns)
+    directions = beams(link, u, prices.ridge(link, loads, at.spend, controls.caution))
+    T = dual_link.correction(link, g, u, directions)
+    lead = clip(log(T.diagonal + 1e-9), -1.5, 1.5)
+    factor = controls.priority * exp(controls.boost + controls.eagerness * lead)
+    V = directions @ (T @ fp.amplitudes(g, link.weights)).adjoint.scaled(factor)
 
-    # With every control at 0 this is one error-aware WMMSE iteration, and an extrapolation.
-    shift = exp(1.5 * priority + haste * profit)
-    u = u.scaled(shift)
-    loads = group_sums(u.column_power, users)
-    caution = group_sums(u.column_power * exp(3 * loading), users) / (loads + 1e-15)
-    D = prices.ridge(link, loads, iterate.spend, caution)
-    V = (beams(link, u, D) @ amplitudes.adjoint) * (shift * exp(boost))
-    V, spend = prices.settle(link, V, iterate.spend, 0.75 * (1 + pace.row_inner(share)))
+    V, spend = prices.settle(link, V, at.spend, controls.pace)
+    # Until its price has risen, a site that is over its limit would drive out the others' users.
+    V = scaled_by_site(link, V, lambda used: exp(-0.4 * log(maximum(used, 1))))
     V = bounded_gradient(V, _GREATEST_GRADIENT)
-    return _Iterate(V + (V - iterate.last) * (0.6 + 0.6 * momentum), V, spend, memory)
-
-
-def _read(
-    link: Link, iterate: _Iterate, stray: Matrix, own: Any, interference: Any, g: Any, u: Any
-) -> tuple[Matrix, Matrix, list[Matrix], list[Matrix]]:
-    """Each stream's share of the power, the profit of more, and what the network is told."""
-    V, columns, dtype = iterate.V, iterate.V.columns, iterate.V.dtype
+    # Full momentum would carry a fading stream through zero, and revive it.
     power = V.column_power.small
+    momentum = controls.momentum * minimum((power + 1e-15) / (at.power + 1e-15), 1)
+    notes = _Notes(
+        g.diagonal, own.column_power, plain.column_power, lead, stray, interference.trace
+    )
+    return _Iterate(V + (V - at.last) * momentum, V, power, spend, at.haze * _HAZE_DECAY, notes)
+
+
+def _steer(
+    link: Link, at: _Iterate, before: _Iterate, network: Network, memory: Matrix
+) -> tuple[_Controls, Matrix]:
+    share = at.power / (at.power.row_sums + 1e-12)
+    outputs, memory = think(network, _features(link, at, before, share), (), share, memory)
+    error = widened(link.error_variance.small, share.columns)
+    say = (error / (0.1 + error)).row_inner(share)
+    priority, boost, eagerness, momentum, caution, pace = (x * say for x in outputs)
+    controls = _Controls(
+        priority=exp(0.75 * priority),
+        boost=0.3 * boost,
+        eagerness=0.25 + 0.3 * eagerness,
+        momentum=0.85 + 0.3 * momentum,
+        caution=exp(2 * group_sums(caution, link.weights.columns) / link.user_antennas),
+        pace=0.75 * (1 + pace.row_inner(share)),
+    )
+    return _Controls(*(x.settle() for x in controls)), memory
+
+
+def _features(link: Link, at: _Iterate, before: _Iterate, share: Matrix) -> list[Matrix]:
+    """They depend on no unit, phase or basis. `before` is the iterate of a layer earlier."""
+    zero, notes = zeros_like(share), at.notes
 
     def each(row: Matrix) -> Matrix:
-        return widened(row.small, columns) + zeros_like(power)
+        return widened(row.small, share.columns) + zero
 
-    weights, stray, error = each(link.weights), each(stray), each(link.error_variance)
-    share = power / (power.row_sums + 1e-12)
-    log_served = -log(share.row_inner(share) + 1e-6)
+    def log_uplink(notes: _Notes) -> Matrix:
+        uplink = notes.load * (1 + error)
+        return log(uplink / (uplink.row_sums + 1e-15) + 1e-9)
+
+    weights, stray, error = each(link.weights), each(notes.stray), each(link.error_variance)
     weights = weights / (weights.row_inner(share) + 1e-15)
-
-    siblings = block_mask(link.weights.columns, link.user_antennas)
-    loads = u.column_power
-    # Entry (i, j): what beam j costs the stream i of another user.
-    harm = (u.adjoint @ (link.H.adjoint @ V)).abs2.small * constant(1 - siblings, dtype)
-    D = prices.ridge(link, group_sums(loads, link.weights.columns), iterate.spend)
-    priced = maximum(V.column_inner(D @ V).small, 0)
-    scale = each(link.weights).row_inner(share) + 1e-15
-    cost = (harm.column_sums + priced) / scale + 1e-12
-    sinr = maximum(g.diagonal, 0)
-    benefit = weights * maximum(1 - (1 + g).inverse_root.column_power, 0)
-    benefit = maximum(benefit, 0.5 * weights * over(1e-3 - sinr, 0) * sinr)
-    # What more power would gain this stream, over what it would cost all: 1 at an optimum.
-    profit = clip(log((benefit + 1e-12) / cost), -3, 3)
-
-    uplink = loads * (1 + error)
-    log_share, log_uplink = log(share + 1e-9), log(uplink / (uplink.row_sums + 1e-15) + 1e-9)
+    log_share, log_served = log(share + 1e-9), -log(share.row_inner(share) + 1e-6)
+    uplink, sinr = log_uplink(notes), maximum(notes.sinr, 0)
     earned = weights * log(1 + sinr)
-    overuse = [
-        x.dot((usage(V, limit) - 1).abs2)
-        for x, limit in zip(iterate.spend, link.limits, strict=True)
-    ]
-    features = [
+    repricing = [(x - y).abs2.dot(1 / (x + y)) for x, y in zip(at.spend, before.spend, strict=True)]
+    return [
         clip(log(sinr + 1e-9), -10, 12) / 4,
         clip(log_share + log_served, -12, 4) / 3,
-        clip(log_uplink - log_share, -3, 3),
-        profit,
-        clip(4 * profit, -1, 1),
-        clip(2 * log((power + 1e-9) / (iterate.last.column_power.small + 1e-9)), -3, 3),
+        clip(uplink - log_share, -3, 3),
+        clip(uplink - log_uplink(before.notes), -3, 3),
+        2 * notes.correction,
+        clip(8 * notes.correction, -1, 1),
+        clip(log((at.power + 1e-9) / (before.power + 1e-9)), -3, 3),
         stray / (1 + stray),
-        1 - (1 + stray) / maximum(each(interference.trace) / link.user_antennas, 1 + stray),
+        1 - (1 + stray) / maximum(each(notes.interference) / link.user_antennas, 1 + stray),
         clip(log(weights + 1e-9), -3, 3),
         clip(log(earned / (earned.row_sums + 1e-12) + 1e-6) + log_served, -8, 3) / 3,
-        clip(log(cost / (priced / scale + 1e-12)), 0, 6),
         2 * share,
-        clip(log_served, 0, 4) / 2 + zeros_like(share),
-        log(sum(overuse[1:], overuse[0]).small + 1e-4) / 3 + 1 + zeros_like(share),
-        clip(log((stray + 1e-9) / (error * power.row_sums + 1e-9)), -4, 2),
-        clip(log((error * power + 1e-15) / (own.column_power + 1e-9) + 1e-9), -8, 3) / 3 + 1,
+        clip(log_served, 0, 4) / 2 + zero,
+        log(sum(repricing[1:], repricing[0]).small + 1e-4) / 3 + 1 + zero,
+        clip(log((stray + 1e-9) / (error + 1e-9)), -4, 2),
+        clip(log((error * at.power + 1e-15) / (notes.signal + 1e-9) + 1e-9), -8, 3) / 3 + 1,
     ]
-    suffered = harm.T
-    edges = [
-        constant(siblings - np.eye(columns), dtype) * share.T * exp(log_served),
-        suffered / (suffered.column_sums + 0.02 * loads * (1 + stray) + 1e-12),
-        harm / (harm.column_sums + 0.02 * priced + 1e-12),
-    ]
-    return share, profit, features, edges

@@ -19,11 +19,11 @@ class AdaptiveUpdate(StateLayer):
     One set of weights serves any L, K and link parameters. Untrained, each layer is one plain
     iteration, scaled to full power. A user of weight 0 or with a zero channel gets no beam.
 
-    Beyond the paper's cell the network steers each stream and extrapolates, and where antennas or
-    sites have limits each layer runs twice. Weights trained on one kind do not suit the other.
+    Beyond the paper's cell a layer is two to four extrapolated dual-link iterations, which the
+    network steers as far as there are errors. Weights trained on one kind do not suit the other.
 
     Args:
-        num_layers: How many iterations. They pass a hidden state on, and compile as one loop.
+        num_layers: How many. They pass a hidden state on, and compile as one loop.
         units: The width of the networks, a multiple of 4.
         seed: Of the initial weights.
         objective, gamma: As for `beamform`. The fair objectives have nothing to train.

@@ -25,8 +25,8 @@ WEIGHTS_FILES = {
     (False, False): _FOLDER / "cell_weights.npz",
     (False, True): _FOLDER / "cell_weights.npz",
 }
-# For real cells, "fast" takes the first, a middle and the last of the layers.
-_FAST_CELL_LAYERS = [0, 4, 9]
+# For real cells, "fast" takes the first and the last of the layers.
+_FAST_CELL_LAYERS = [0, -1]
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
