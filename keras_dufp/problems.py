@@ -120,6 +120,9 @@ def check_covariance(name: str, value: Any) -> np.ndarray | tf.Tensor:
         return array
     # Broadcast views repeat their matrices, which need only be checked once.
     once = values[tuple(slice(None if step else 1) for step in values.strides[:-2])]
+    if once.ndim > 3 and len(once := once.reshape(-1, *once.shape[-3:])) > 1:
+        # So do the bands of a carrier.
+        once = once[np.append(True, (once[1:] != once[:-1]).any((1, 2, 3)))]
     # Blocks that stay in the cache are checked several times as fast.
     matrices = once.reshape(-1, *once.shape[-2:])
     for block in np.array_split(matrices, min(1 + once.size // 2**14, len(matrices))):
@@ -127,24 +130,24 @@ def check_covariance(name: str, value: Any) -> np.ndarray | tf.Tensor:
     return array
 
 
-def _check_matrices(name: str, C: np.ndarray) -> None:
-    C = C.astype(complex, order="C")
-    size = abs(np.einsum("nll->nl", C)).sum(-1)[:, None, None]
+def _check_matrices(name: str, given: np.ndarray) -> None:
+    size = abs(np.einsum("nll->nl", given)).sum(-1, dtype=float)[:, None, None]
     if not size.all():
-        size = np.where(size > 0, size, np.maximum(abs(C).max(), 1e-300))
-    parts = C.view(float)
-    parts /= size
-    skew = (C - C.conj().swapaxes(1, 2)).ravel()
+        size = np.where(size > 0, size, float(abs(given).max()))
+    C = np.multiply(given, 1 / np.maximum(size, 1e-300), dtype=complex, order="C")
+    skew = np.conjugate(C.swapaxes(1, 2), order="C")
+    skew -= C
     if not np.vdot(skew, skew).real <= ROUNDING**2 and (asymmetry := abs(skew).max()) > ROUNDING:
         raise ValueError(
             f"`{name}` must be Hermitian. Received: one off by {asymmetry:.2g} of its trace"
         )
+    np.einsum("nll->nl", C)[:] += ROUNDING / 2
     try:
-        np.linalg.cholesky(C + ROUNDING / 2 * np.eye(C.shape[-1], dtype=complex))
+        np.linalg.cholesky(C)
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"`{name}` must be positive semidefinite. "
-            f"Received: an eigenvalue of {np.linalg.eigvalsh(C).min():.2g} times the trace"
+            f"`{name}` must be positive semidefinite. Received: an eigenvalue of "
+            f"{np.linalg.eigvalsh(C).min() - ROUNDING / 2:.2g} times the trace"
         ) from None
 
 

@@ -38,7 +38,7 @@ KINDS = (
     Kind(3, 6, 8, 1, "site_power", has_serving=True, frequency=1.2),
     Kind(3, 6, 8, 1, "site_power", frequency=1.3),
 )
-NUM_LAYERS, UNITS, BATCH, POOL_BLOCKS, NUM_DRAWS = 6, 16, 16, 400, 60
+NUM_LAYERS, UNITS, BATCH, POOL_BLOCKS, NUM_DRAWS = 4, 16, 16, 400, 60
 
 
 def draw_block(kind: Kind, rng: np.random.Generator) -> dict[str, np.ndarray]:
@@ -148,7 +148,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", required=True, help="the .npz file, written every 500 steps")
     parser.add_argument("--overwrite", action="store_true")
-    parser.add_argument("--steps", type=int, default=9000)
+    parser.add_argument("--steps", type=int, default=8000)
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     check_output(args.out, overwrite=args.overwrite, suffixes=[".npz"])

@@ -42,8 +42,13 @@ def split_product(a: Any, b: Any, size: int = 1) -> tuple[Any, Any]:
     return _Magnitudes(powers.diagonal), _rest(powers, False)
 
 
-def hermitian_blocks(a: Matrix, b: Matrix, size: int) -> Diagonal | Blocks:
-    """The diagonal blocks of `a^H b`, where they are known to be Hermitian."""
+def hermitian_blocks(x: Matrix, size: int) -> Diagonal | Blocks:
+    """The diagonal blocks of a matrix, where they are known to be Hermitian."""
+    return Diagonal(x.real.diagonal) if size == 1 else Blocks.of(x, size)
+
+
+def own_products(a: Matrix, b: Matrix, size: int) -> Diagonal | Blocks:
+    """`hermitian_blocks` of `a^H b`."""
     return Diagonal(a.column_inner(b)) if size == 1 else Blocks.of(a.adjoint @ b, size)
 
 

@@ -7,19 +7,15 @@ Taking the amplitudes from those errors in place of the downlink's gives the sam
 
 from typing import Any
 
-from keras_dufp.algebra import Matrix
-from keras_dufp.algebra.split import hermitian_blocks
-from keras_dufp.downlink.link import Link
-
 # Over this SINR the uplink's errors are lost in rounding, and the amplitudes become WMMSE's.
 _GREATEST_SINR = 1e4
 _GREATEST_GAIN = 50.0
 
 
-def correction(link: Link, g: Any, u: Any, beams: Matrix) -> Any:
-    """T in `V = beams R^H T^H`, for `beams = A^-1 F`. It is 1 at a stationary point."""
-    R, captured = (1 + g).root, hermitian_blocks(link.H @ u, beams, link.user_antennas)
-    surplus = g - R @ captured @ R.adjoint
+def correction(g: Any, gains: Any) -> Any:
+    """T in `V = A^-1 F R^H T^H`, for `gains = F_k^H A^-1 F_k`. It is 1 at a stationary point."""
+    R = (1 + g).root
+    surplus = g - R @ gains @ R.adjoint
     trust = 1 / (1 + g.diagonal / _GREATEST_SINR)
     return (1 + surplus.scaled(trust).adjoint.scaled(trust)).bounded_inverse_root(
         1 / _GREATEST_GAIN

@@ -8,6 +8,7 @@ from keras_dufp.algebra import Matrix, eye, groups
 from keras_dufp.algebra.entrywise import maximum, zeros_like
 from keras_dufp.algebra.groups import widened
 from keras_dufp.algebra.inverse import loaded_inverse, loaded_solve
+from keras_dufp.algebra.split import hermitian_blocks, own_products
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.prices import Ridge
 
@@ -19,8 +20,8 @@ def beams(link: Link, u: Any, D: Ridge) -> Any:
     """`[L, K N]`, for `F = H u`."""
     if link.is_textbook and link.H.rows > link.H.columns:
         # D is a number, and L drops out.
-        gram = (link.H.adjoint @ link.H).small
-        return link.H @ (u @ _inverse(u.adjoint @ gram @ u, D.diagonal))
+        gram = (u.adjoint @ (link.H.adjoint @ link.H).small @ u).small
+        return link.H @ (u @ loaded_inverse(gram, _limited(gram, D.diagonal)))
     F = link.H @ u
     if link.serving is None:
         return _solve(F, D)
@@ -40,18 +41,35 @@ def beams(link: Link, u: Any, D: Ridge) -> Any:
     return groups.summed_copies(each * widened(own, F.columns), users).like(F) * link.allowed
 
 
+def beams_and_gains(link: Link, u: Any, D: Ridge) -> tuple[Matrix, Any]:
+    """`beams`, and each user's block of `F^H A^-1 F`."""
+    F = link.H @ u
+    if link.serving is None and _is_thin(F, D):
+        directions, gains = _woodbury(F, D)
+        return directions, hermitian_blocks(gains, link.user_antennas)
+    directions = beams(link, u, D)
+    return directions, own_products(F, directions, link.user_antennas)
+
+
 def _solve(F: Matrix, D: Ridge) -> Matrix:
-    if D.dense is None and F.rows > F.columns:
-        # By Woodbury's identity, with no L x L matrix.
-        weighted = F / D.diagonal
-        return weighted @ _inverse(F.adjoint @ weighted, 1.0)
+    if _is_thin(F, D):
+        return _woodbury(F, D)[0]
     A = F @ F.adjoint
     A = (A if D.dense is None else A + D.dense).small
     return loaded_solve(A, _limited(A, D.diagonal.T), F)
 
 
-def _inverse(gram: Matrix, load: Matrix | float) -> Matrix:
-    return loaded_inverse(gram.small, _limited(gram.small, load))
+def _is_thin(F: Matrix, D: Ridge) -> bool:
+    return D.dense is None and F.rows > F.columns
+
+
+def _woodbury(F: Matrix, D: Ridge) -> tuple[Matrix, Matrix]:
+    """`A^-1 F` and `F^H A^-1 F`, with no L x L matrix."""
+    weighted = F / D.diagonal
+    gram = (F.adjoint @ weighted).small
+    load = _limited(gram, 1.0)
+    inverse = loaded_inverse(gram, load)
+    return weighted @ inverse, eye(F.columns, F.dtype) - inverse * load.T
 
 
 def _limited(gram: Matrix, load: Matrix | float) -> Matrix:

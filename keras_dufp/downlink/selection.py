@@ -110,8 +110,9 @@ def searched(link: Link, solve: Callable[[Link], Matrix], tries: int, gamma: flo
             trial, choice = trial + (suggested - trial) * is_second, choice * (1 - is_second)
         found = solve(link._replace(weights=link.weights * (1 - trial)))
         found_merit, found_earned = estimate(link, found, gamma)
-        # The margin is for the error of the estimate.
-        better = over(found_merit - merit - 5e-4 * earned.row_sums, 0)
+        # The margin is for the error of the estimate, which takes a user's streams to be alike.
+        doubt = maximum(found_earned.row_sums - found_merit, 0) * (1 - 1 / link.user_antennas)
+        better = over(found_merit - merit - 5e-4 * earned.row_sums - doubt, 0)
         new = found, found_earned, found_merit, trial
         kept = (x * better + y * (1 - better) for x, y in zip(new, carry, strict=False))
         return *kept, tried + choice

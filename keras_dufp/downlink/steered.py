@@ -23,7 +23,7 @@ from keras_dufp.algebra.loops import repeat
 from keras_dufp.downlink import dual_link, fp, prices
 from keras_dufp.downlink.errors import stray_power
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.maximiser import beams
+from keras_dufp.downlink.maximiser import beams_and_gains
 from keras_dufp.downlink.network import Network, think
 from keras_dufp.downlink.projection import scaled_by_site
 
@@ -45,8 +45,10 @@ class _Controls(NamedTuple):
 
 
 class _Notes(NamedTuple):
-    """What an iteration saw, for each stream, and then for each user."""
+    """What an iteration saw and set: for each limit, each stream, and in the last two each user."""
 
+    spend: prices.Spend
+    power: Matrix
     sinr: Matrix
     signal: Matrix
     load: Matrix
@@ -58,37 +60,33 @@ class _Notes(NamedTuple):
 class _Iterate(NamedTuple):
     V: Matrix  # Extrapolated from `last`.
     last: Matrix
-    power: Matrix  # Of the columns of `last`.
-    spend: prices.Spend
     haze: Matrix  # Noise that is not there.
     notes: _Notes
 
 
 def iterations_per_layer(link: Link) -> int:
     """Prices take time to settle, and so do cells that align their interference at the users."""
-    if link.serving is not None and link.user_antennas > 1:
-        return 4
-    return 2 if link.has_one_limit else 3
+    if link.serving is not None:
+        return 5 if link.user_antennas == 1 else 6
+    return 2 if link.has_one_limit else 4
 
 
 def refine(link: Link, networks: Network) -> Matrix:
     """`link.V` after a layer for each entry on the first axis of `networks`."""
     num_layers, units = networks.encode.shape[:2]
 
-    def layer(index: Any, carry: tuple) -> tuple:
-        iterate, before, memory = carry
-        controls, memory = _steer(link, iterate, before, networks.layer(index), memory)
-        after = repeat(
-            iterations_per_layer(link), lambda _, x: _iteration(link, x, controls), iterate
-        )
-        return after, iterate._replace(V=None, last=None), memory
+    def layer(index: Any, carry: Any) -> Any:
+        start, before, memory = carry
+        controls, memory = _steer(link, start.notes, before, networks.layer(index), memory)
+        end = repeat(iterations_per_layer(link), lambda _, x: _iteration(link, x, controls), start)
+        return end, start.notes, memory
 
-    power, users = link.V.column_power.small, zeros_like(link.weights.small)
-    notes = _Notes(*[zeros_like(power)] * 4, users, users)
+    power = link.V.column_power.small
+    zero, nobody = zeros_like(power), zeros_like(link.weights.small)
+    notes = _Notes(prices.equal_prices(link), power, zero, zero, zero, zero, nobody, nobody)
     haze = zeros_like(link.root_power.small) + (0 if link.serving is None else _FIRST_HAZE)
-    start = _Iterate(link.V, link.V, power, prices.equal_prices(link), haze, notes)
-    memory = zeros_like(power) + constant(np.zeros((units, 1)), power.dtype)
-    return repeat(num_layers, layer, (start, start._replace(V=None, last=None), memory))[0].last
+    memory = zero + constant(np.zeros((units, 1)), power.dtype)
+    return repeat(num_layers, layer, (_Iterate(link.V, link.V, haze, notes), notes, memory))[0].last
 
 
 def _iteration(link: Link, at: _Iterate, controls: _Controls) -> _Iterate:
@@ -96,30 +94,38 @@ def _iteration(link: Link, at: _Iterate, controls: _Controls) -> _Iterate:
     own, interference, g, plain = fp.receive(link, at.V, 1 + stray * controls.caution + at.haze)
     u = plain.scaled(controls.priority)
     loads = group_sums(u.column_power, link.weights.columns)
-    directions = beams(link, u, prices.ridge(link, loads, at.spend, controls.caution))
-    T = dual_link.correction(link, g, u, directions)
+    D = prices.ridge(link, loads, at.notes.spend, controls.caution)
+    directions, gains = beams_and_gains(link, u, D)
+    T = dual_link.correction(g, gains)
     lead = clip(log(T.diagonal + 1e-9), -1.5, 1.5)
     factor = controls.priority * exp(controls.boost + controls.eagerness * lead)
     V = directions @ (T @ fp.amplitudes(g, link.weights)).adjoint.scaled(factor)
 
-    V, spend = prices.settle(link, V, at.spend, controls.pace)
+    V, spend = prices.settle(link, V, at.notes.spend, controls.pace)
     # Until its price has risen, a site that is over its limit would drive out the others' users.
     V = scaled_by_site(link, V, lambda used: exp(-0.4 * log(maximum(used, 1))))
     V = bounded_gradient(V, _GREATEST_GRADIENT)
     # Full momentum would carry a fading stream through zero, and revive it.
     power = V.column_power.small
-    momentum = controls.momentum * minimum((power + 1e-15) / (at.power + 1e-15), 1)
+    momentum = controls.momentum * minimum((power + 1e-15) / (at.notes.power + 1e-15), 1)
     notes = _Notes(
-        g.diagonal, own.column_power, plain.column_power, lead, stray, interference.trace
+        spend,
+        power,
+        g.diagonal,
+        own.column_power,
+        plain.column_power,
+        lead,
+        stray,
+        interference.trace,
     )
-    return _Iterate(V + (V - at.last) * momentum, V, power, spend, at.haze * _HAZE_DECAY, notes)
+    return _Iterate(V + (V - at.last) * momentum, V, at.haze * _HAZE_DECAY, notes)
 
 
 def _steer(
-    link: Link, at: _Iterate, before: _Iterate, network: Network, memory: Matrix
+    link: Link, notes: _Notes, before: _Notes, network: Network, memory: Matrix
 ) -> tuple[_Controls, Matrix]:
-    share = at.power / (at.power.row_sums + 1e-12)
-    outputs, memory = think(network, _features(link, at, before, share), (), share, memory)
+    share = notes.power / (notes.power.row_sums + 1e-12)
+    outputs, memory = think(network, _features(link, notes, before, share), (), share, memory)
     error = widened(link.error_variance.small, share.columns)
     say = (error / (0.1 + error)).row_inner(share)
     priority, boost, eagerness, momentum, caution, pace = (x * say for x in outputs)
@@ -134,9 +140,9 @@ def _steer(
     return _Controls(*(x.settle() for x in controls)), memory
 
 
-def _features(link: Link, at: _Iterate, before: _Iterate, share: Matrix) -> list[Matrix]:
-    """They depend on no unit, phase or basis. `before` is the iterate of a layer earlier."""
-    zero, notes = zeros_like(share), at.notes
+def _features(link: Link, notes: _Notes, before: _Notes, share: Matrix) -> list[Matrix]:
+    """They depend on no unit, phase or basis. `before` are the notes of a layer earlier."""
+    zero = zeros_like(share)
 
     def each(row: Matrix) -> Matrix:
         return widened(row.small, share.columns) + zero
@@ -150,15 +156,17 @@ def _features(link: Link, at: _Iterate, before: _Iterate, share: Matrix) -> list
     log_share, log_served = log(share + 1e-9), -log(share.row_inner(share) + 1e-6)
     uplink, sinr = log_uplink(notes), maximum(notes.sinr, 0)
     earned = weights * log(1 + sinr)
-    repricing = [(x - y).abs2.dot(1 / (x + y)) for x, y in zip(at.spend, before.spend, strict=True)]
+    repricing = [
+        (x - y).abs2.dot(1 / (x + y)) for x, y in zip(notes.spend, before.spend, strict=True)
+    ]
     return [
         clip(log(sinr + 1e-9), -10, 12) / 4,
         clip(log_share + log_served, -12, 4) / 3,
         clip(uplink - log_share, -3, 3),
-        clip(uplink - log_uplink(before.notes), -3, 3),
+        clip(uplink - log_uplink(before), -3, 3),
         2 * notes.correction,
         clip(8 * notes.correction, -1, 1),
-        clip(log((at.power + 1e-9) / (before.power + 1e-9)), -3, 3),
+        clip(log((notes.power + 1e-9) / (before.power + 1e-9)), -3, 3),
         stray / (1 + stray),
         1 - (1 + stray) / maximum(each(notes.interference) / link.user_antennas, 1 + stray),
         clip(log(weights + 1e-9), -3, 3),
@@ -167,5 +175,5 @@ def _features(link: Link, at: _Iterate, before: _Iterate, share: Matrix) -> list
         clip(log_served, 0, 4) / 2 + zero,
         log(sum(repricing[1:], repricing[0]).small + 1e-4) / 3 + 1 + zero,
         clip(log((stray + 1e-9) / (error + 1e-9)), -4, 2),
-        clip(log((error * at.power + 1e-15) / (notes.signal + 1e-9) + 1e-9), -8, 3) / 3 + 1,
+        clip(log((error * notes.power + 1e-15) / (notes.signal + 1e-9) + 1e-9), -8, 3) / 3 + 1,
     ]

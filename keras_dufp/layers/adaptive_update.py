@@ -19,7 +19,7 @@ class AdaptiveUpdate(StateLayer):
     One set of weights serves any L, K and link parameters. Untrained, each layer is one plain
     iteration, scaled to full power. A user of weight 0 or with a zero channel gets no beam.
 
-    Beyond the paper's cell a layer is two to four extrapolated dual-link iterations, which the
+    Beyond the paper's cell a layer is two to six extrapolated dual-link iterations, which the
     network steers as far as there are errors. Weights trained on one kind do not suit the other.
 
     Args:

@@ -192,6 +192,7 @@ def test_degenerate_cells_give_finite_results_and_gradients(make):
     [
         ({"error_covariance": np.triu(np.ones((6, 6)))}, "`error_covariance` must be Hermitian"),
         ({"error_covariance": -np.eye(6)}, "`error_covariance` must be positive semidefinite"),
+        ({"error_covariance": [[np.ones((6, 6))], [2 - np.eye(6)]]}, "must be positive semi"),
         ({"error_covariance": np.eye(3)}, "`error_covariance` must broadcast"),
         ({"error_covariance": np.eye(6), "error_variance": 0.1}, "not both"),
         ({"user_antennas": 4}, "`user_antennas` must divide the 6 columns"),
