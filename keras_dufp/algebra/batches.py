@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from keras_dufp.algebra.layout import Layout, suits_tiles
+from keras_dufp.algebra.layout import MOST_SCALED_LAST_ENTRIES, Layout, suits_tiles
 from keras_dufp.algebra.matrix import Matrix
 from keras_dufp.algebra.span import Span
 
@@ -21,6 +21,11 @@ def for_many_products(nest: Nest, largest: Matrix) -> Nest:
         return x.laid_out(Layout.TILED) if isinstance(x, Matrix) else x
 
     return tf.nest.map_structure(tiled, nest)
+
+
+def for_many_scalings(x: Matrix) -> Matrix:
+    """Where entrywise work outweighs the products, somewhat larger matrices gain from lanes."""
+    return x.small if x.rows * x.columns <= MOST_SCALED_LAST_ENTRIES else x
 
 
 def for_many_inverses(nest: Nest, largest: Matrix) -> Nest:

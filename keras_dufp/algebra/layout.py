@@ -10,6 +10,7 @@ from keras_dufp.algebra.tracing import for_converters, stored, stored_in_order, 
 # LLVM unrolls a shorter loop, and then fails to vectorise it.
 LANES = 80
 _MOST_LAST_ENTRIES = 36
+MOST_SCALED_LAST_ENTRIES = 64
 _LONGEST_TILED_SIDE = 8
 _FEWEST_JOINED_COLUMNS, _SHORTEST_JOINED_LOOP = 12, 64
 # (Most entries of a matrix, small chunk, full chunk). The sizes are odd multiples of 16: with a

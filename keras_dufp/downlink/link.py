@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Matrix, constant, pack
+from keras_dufp.algebra.batches import for_many_scalings
 from keras_dufp.algebra.entrywise import over, row_max
 from keras_dufp.algebra.family import pack_family
 from keras_dufp.algebra.groups import group_sums, widened
@@ -98,6 +99,7 @@ def link_of(problem: Mapping[str, Any], dtype: tf.DType | str) -> Link:
             f"Received: channel of shape {channel.shape}"
         )
     H, size = pack(tf.convert_to_tensor(channel), dtype), user_antennas_of(problem)
+    H = for_many_scalings(H) if "serving" in problem else H
     zeros = tf.zeros(tf.shape(channel)[:-2], dtype)
 
     def full(name: str, value: Any = None) -> tf.Tensor:

@@ -53,19 +53,25 @@ def ridge(link: Link, loads: Matrix, spend: Spend, caution: Any = 1.0) -> Ridge:
 
 
 def settle(link: Link, V: Any, spend: Spend, pace: Any = 0.75) -> tuple[Any, Spend]:
-    """V at the level at which it uses its limits in full on average, and the next spend.
+    """V at its level, and the next spend."""
+    scale, spend = repriced(link, V, spend, pace)
+    return V * scale, spend
+
+
+def repriced(link: Link, V: Any, spend: Spend, pace: Any) -> tuple[Matrix, Spend]:
+    """The factor at which V uses its limits in full on average, and the next spend.
 
     Limits that are used more than the rest get dearer.
     """
     used = [usage(V, limit) for limit in link.limits]
     scale = inverse_root(_total(x.dot(y) for x, y in zip(spend, used, strict=True)))
     if link.has_one_limit:
-        return V * scale, spend
+        return scale, spend
     following = [
         maximum(x * exp(log(clip(y * scale.abs2, 0.25, 4)) * pace), first * _LEAST_SPEND[x.dtype])
         for x, y, first in zip(spend, used, equal_prices(link), strict=True)
     ]
-    return V * scale, _normalised(following)
+    return scale, _normalised(following)
 
 
 def _total(terms: Any) -> Matrix:

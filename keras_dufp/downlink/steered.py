@@ -65,9 +65,11 @@ class _Iterate(NamedTuple):
 
 
 def iterations_per_layer(link: Link) -> int:
-    """Prices take time to settle, and so do cells that align their interference at the users."""
-    if link.serving is not None:
-        return 5 if link.user_antennas == 1 else 6
+    """Prices take time to settle, and so do beams that avoid other cells, or align at the users."""
+    if link.serving is not None and link.user_antennas > 1:
+        return 6
+    if link.serving is not None and link.serving.rows < link.H.rows:
+        return 5
     return 2 if link.has_one_limit else 4
 
 
@@ -101,9 +103,9 @@ def _iteration(link: Link, at: _Iterate, controls: _Controls) -> _Iterate:
     factor = controls.priority * exp(controls.boost + controls.eagerness * lead)
     V = directions @ (T @ fp.amplitudes(g, link.weights)).adjoint.scaled(factor)
 
-    V, spend = prices.settle(link, V, at.notes.spend, controls.pace)
+    scale, spend = prices.repriced(link, V, at.notes.spend, controls.pace)
     # Until its price has risen, a site that is over its limit would drive out the others' users.
-    V = scaled_by_site(link, V, lambda used: exp(-0.4 * log(maximum(used, 1))))
+    V = scaled_by_site(link, V, lambda used: exp(-0.4 * log(maximum(used * scale.abs2, 1)))) * scale
     V = bounded_gradient(V, _GREATEST_GRADIENT)
     # Full momentum would carry a fading stream through zero, and revive it.
     power = V.column_power.small
