@@ -52,7 +52,7 @@ def chunk_size(count: int | None, rows: int, columns: int, stretch: float) -> in
     small, full = next(sizes for most, *sizes in _CHUNK_SIZES if entries <= most)
     if count is not None and count <= full // 4:
         return small
-    is_long = count is not None and count >= math.ceil(stretch) * full
+    is_long = count is not None and count > math.ceil(stretch) * full
     return round(stretch * full) // 16 * 16 if is_long else full
 
 
