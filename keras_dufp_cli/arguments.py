@@ -239,7 +239,17 @@ def _add_train(parser: argparse.ArgumentParser) -> None:
 
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     _add_file(parser, "soundings, [..., T, F, L, K] with the oldest first")
-    _add_user_antennas(parser.add_argument)
+    add = parser.add_argument
+    _add_user_antennas(add)
+    add("--sites", type=count, metavar="S", help="equal groups of antennas (the layout's S, or 1)")
+    add(
+        "--times",
+        type=list_of(values.finite),
+        action="append",
+        metavar="A,B,...",
+        help="of the soundings, in any unit (0,1,2,...); give it once, or once for each user",
+    )
+    add("--ahead", type=non_negative, help="how long after the newest sounding (one interval)")
     _add_output(parser, ".npz, .mat or .h5, with H and error_covariance")
 
 

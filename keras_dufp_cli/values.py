@@ -18,6 +18,7 @@ def _number(rule: str, holds: Callable[[float], bool], kind: type = float) -> Ca
     return parse
 
 
+finite = _number("finite", math.isfinite)
 positive = _number("positive and finite", lambda x: x > 0)
 non_negative = _number("non-negative and finite", lambda x: x >= 0)
 level = _number("between -250 and 250", lambda x: abs(x) <= 250)
