@@ -9,7 +9,7 @@ import scipy.special
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.algebra import Matrix, constant
+from keras_dufp.algebra import Matrix, constant, eye, family
 from keras_dufp.algebra.draws import as_samples, complex_normal, values_of
 from keras_dufp.algebra.entrywise import over, root
 from keras_dufp.algebra.groups import widened
@@ -20,6 +20,9 @@ from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.objectives import Drawn
 
 Shape = tuple[int, int, int]
+
+# Up to this many, factoring the covariances themselves is cheap.
+_FEW_ANTENNAS = 8
 
 
 class ErrorModel:
@@ -40,10 +43,23 @@ class ErrorModel:
 
         With no objective, each user's rate, `[batch * K, num_draws]`.
         """
-        samples = self.sample((link.H.rows, link.H.columns, num_draws), seed, link.H.dtype)
+        centre, spread, V = self._as_drawn(link)
+        samples = self.sample((centre.rows, centre.columns, num_draws), seed, centre.dtype)
         weights = link.weights if objective == "sum" else link.weights * over(link.gain)
-        inputs = *self.centre_and_spread(link), link.V, weights
+        inputs = centre, spread, V, weights
         return over_samples(Drawn(objective), samples, inputs, 1 if objective else weights.columns)
+
+    def _as_drawn(self, link: Link) -> tuple[Matrix, Matrix, Matrix]:
+        """The centre, the spread and V, in as few dimensions as pay.
+
+        User k hears its error only through `V^H e_k ~ CN(0, V^H C_k V)`. So the beams can stand
+        for the antennas: the channel is then `V^H H`, and the beamformer is the identity.
+        """
+        V, C = link.V, link.error_covariance
+        if self is not ISOTROPIC or C is None or V.rows <= max(V.columns, _FEW_ANTENNAS):
+            return *self.centre_and_spread(link), V
+        heard = V.adjoint @ link.H
+        return heard, family.roots(C, basis=V), 0.0 * heard + eye(V.columns, V.dtype)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "ErrorModel":
