@@ -13,13 +13,20 @@ def as_complex(parts):
     return np.asarray(parts["beamformer_real"]) + 1j * np.asarray(parts["beamformer_imag"])
 
 
-def run(path, feed):
+def run_real(path, feed):
     if path.suffix == ".onnx":
         session = onnxruntime.InferenceSession(path)
         names = [output.name for output in session.get_outputs()]
-        return [as_complex(dict(zip(names, session.run(None, feed), strict=True)))]
+        return dict(zip(names, session.run(None, feed), strict=True))
     if path.suffix == ".tflite":
-        return [as_complex(Interpreter(str(path)).get_signature_runner()(**feed))]
+        return Interpreter(str(path)).get_signature_runner()(**feed)
+    tensors = {name: tf.constant(x) for name, x in feed.items()}
+    return tf.saved_model.load(path).signatures["serving_default"](**tensors)
+
+
+def run(path, feed):
+    if path.suffix:
+        return [as_complex(run_real(path, feed))]
     loaded = tf.saved_model.load(path)
     tensors = {name: tf.constant(x) for name, x in feed.items()}
     inputs = {name: x for name, x in feed.items() if not name.endswith(("_real", "_imag"))}

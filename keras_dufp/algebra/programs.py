@@ -7,21 +7,14 @@ import contextlib
 import functools
 import hashlib
 import re
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-# Private interfaces of TensorFlow. Without them every call goes through a graph.
-try:
-    from tensorflow.core.framework.function_pb2 import FunctionDefLibrary
-    from tensorflow.python.eager.context import context
-    from tensorflow.python.eager.execute import quick_execute
-    from tensorflow.python.eager.record import could_possibly_record
-    from tensorflow.python.framework.ops import EagerTensor
-except ImportError:
-    context = None
+from keras_dufp.algebra import private
 
 # It takes the tensors of a function's arguments in the order of `tf.nest.flatten`.
 Program = Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
@@ -29,20 +22,51 @@ Program = Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
 
 def can_run_directly(needs_gradients: bool, has_variables: bool) -> bool:
     """No tape sees a program run, no graph can hold one, and it runs where its variables are."""
-    if context is None or not tf.executing_eagerly() or (has_variables and context().device_name):
+    if not (tf.executing_eagerly() and _interfaces_work()):
         return False
-    return not (needs_gradients and could_possibly_record())
+    if has_variables and private.eager_context().device_name:
+        return False
+    return not (needs_gradients and private.could_possibly_record())
+
+
+@functools.cache
+def _interfaces_work() -> bool:
+    """Whether each private interface of this module is there, and does what it did."""
+    try:
+        value = np.arange(2, dtype="float32")
+        plain, compiled = (
+            tf.function(lambda x: -x, jit_compile=flag, autograph=False).get_concrete_function(
+                tf.TensorSpec([2])
+            )
+            for flag in (None, True)
+        )
+        with device_scope()():
+            results = [
+                program([as_tensor(value)])[0]
+                for program in (program_of(plain), restored(serialised(plain), []))
+            ]
+        private.could_possibly_record()
+        if is_compiled(compiled) and all(np.array_equal(memoryview(x), -value) for x in results):
+            return True
+    except Exception:
+        pass
+    warnings.warn(
+        f"TensorFlow {tf.__version__} has changed a private interface. Results stay the same, but "
+        "small calls are slower, and `keep_compiled` keeps nothing.",
+        stacklevel=2,
+    )
+    return False
 
 
 def as_tensor(value: np.ndarray | np.generic) -> tf.Tensor:
     """An input of a program. Naming its device spares the operation that would place it."""
-    context().ensure_initialized()
-    return EagerTensor(value, "/device:CPU:0")
+    private.eager_context().ensure_initialized()
+    return private.EagerTensor(value, "/device:CPU:0")
 
 
 def device_scope() -> Callable[[], contextlib.AbstractContextManager]:
     """For another thread to enter this one's `tf.device`."""
-    name = context().device_name
+    name = private.eager_context().device_name
     return functools.partial(tf.device, name) if name else contextlib.nullcontext
 
 
@@ -55,10 +79,12 @@ def program_of(function: Any) -> Program:
     """Of a concrete function."""
     count, captured = len(function.outputs), function.captured_inputs
     if is_compiled(function):
-        return lambda inputs: quick_execute(
-            function.name.decode(), count, inputs + captured, None, context()
+        return lambda inputs: private.execute(
+            function.name.decode(), count, inputs + captured, None, private.eager_context()
         )
-    return lambda inputs: context().call_function(function.name, inputs + captured, count)
+    return lambda inputs: private.eager_context().call_function(
+        function.name, inputs + captured, count
+    )
 
 
 def serialised(function: Any) -> bytes:
@@ -68,7 +94,8 @@ def serialised(function: Any) -> bytes:
     Here the names follow from the contents, so they are the same in every process.
     """
     called = function.graph.as_graph_def().library.function
-    library = FunctionDefLibrary(function=[function.function_def])
+    library = tf.compat.v1.GraphDef().library
+    library.function.append(function.function_def)
     library.function.extend(sorted(called, key=lambda x: _number_in(x.signature.name)))
     _rename(library, "f")
     digest = hashlib.sha256(library.SerializeToString(deterministic=True)).hexdigest()
@@ -78,14 +105,16 @@ def serialised(function: Any) -> bytes:
 
 def restored(data: bytes, captured: list[tf.Tensor]) -> Program:
     name, count = _registered(data)
-    return lambda inputs: quick_execute(name, count, inputs + captured, None, context())
+    return lambda inputs: private.execute(
+        name, count, inputs + captured, None, private.eager_context()
+    )
 
 
 @functools.cache
 def _registered(data: bytes) -> tuple[str, int]:
-    functions = FunctionDefLibrary.FromString(data).function
+    functions = type(tf.compat.v1.GraphDef().library).FromString(data).function
     for each in functions:
-        context().add_function_def(each)
+        private.eager_context().add_function_def(each)
     return functions[0].signature.name, len(functions[0].signature.output_arg)
 
 

@@ -8,13 +8,7 @@ from typing import Any
 
 import tensorflow as tf
 
-# Two private interfaces of TensorFlow. Without them all is slower, and gives the same results.
-try:
-    from tensorflow.compiler.tf2xla.python.xla import optimization_barrier as _barrier
-
-    _xla_context = tf.__internal__.get_enclosing_xla_context
-except (ImportError, AttributeError):
-    _barrier = _xla_context = None
+from keras_dufp.algebra import private
 
 _exporting = ContextVar("exporting", default=False)
 
@@ -30,7 +24,7 @@ def exporting() -> Iterator[None]:
 
 
 def under_xla() -> bool:
-    return _xla_context is not None and _xla_context() is not None
+    return None not in (private.barrier, private.xla_context) and private.xla_context() is not None
 
 
 def without_gradients() -> bool:
@@ -44,16 +38,6 @@ def open_graphs() -> list[Any]:
         graphs.append(graph)
         graph = getattr(graph, "outer_graph", None)
     return [*graphs, None]
-
-
-def called_graph(op: tf.Operation, attribute: str, inputs: Any) -> tf.Graph | None:
-    """The graph of the function that `op` names in `attribute`, or None if it is out of reach."""
-    try:
-        # A private interface, which only the exports to ONNX and LiteRT need.
-        from tensorflow.python.ops.control_flow_util_v2 import get_func_graph
-    except ImportError:
-        return None
-    return get_func_graph(op, [x.shape for x in inputs], op.get_attr(attribute).name)
 
 
 def for_converters() -> bool:
@@ -118,7 +102,7 @@ def stored(x: tf.Tensor) -> tf.Tensor:
     product that reads it, which makes these models ten times slower. Each use adds 8 ms to the
     compilation.
     """
-    return _barrier(x)[0] if under_xla() else x
+    return private.barrier(x)[0] if under_xla() else x
 
 
 def stored_in_order(x: tf.Tensor) -> tf.Tensor:

@@ -107,7 +107,7 @@ class _Kept:
         made = {x.name: x.read_bytes() for x in set(self._private.glob("*.pb")) - before}
         if made:
             _write(self._path, {_GRAPH: self._files[_GRAPH]} | made)
-        elif not before:
+        elif not _xla_keeps_programs(self._private):
             warnings.warn(
                 "XLA keeps no programs for `keep_compiled`. Call it before TensorFlow is first "
                 f"used, and leave {_FLAG} out of {_FLAGS}.",
@@ -115,6 +115,14 @@ class _Kept:
             )
         self._files = {}
         return result
+
+
+@functools.cache
+def _xla_keeps_programs(private: Path) -> bool:
+    """XLA does not say whether it has loaded a program, so this has it compile a new one."""
+    before = set(private.glob("*.pb"))
+    tf.function(lambda x: x, jit_compile=True, autograph=False)(tf.constant(0))
+    return bool(set(private.glob("*.pb")) - before)
 
 
 def _path(identity: bytes) -> Path:

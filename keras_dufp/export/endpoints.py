@@ -10,7 +10,6 @@ import tensorflow as tf
 
 from keras_dufp.algebra import exporting
 from keras_dufp.export import blame, signature
-from keras_dufp.export.signature import ENTRIES
 from keras_dufp.export.subject import Subject
 
 Parts = dict[str, tf.Tensor]
@@ -25,31 +24,37 @@ def serve_real(subject: Subject, jit_compile: bool = False) -> Any:
         # As constants, the weights live as long as a loaded function, even without its module.
         constants = list(zip(variables, map(tf.constant, values), strict=True))
         with exporting(), keras.StatelessScope(constants), blame.labelled(subject.layers):
-            beamformer = subject({name: signature.join(name, parts) for name in subject.inputs})
-        return signature.split({"beamformer": beamformer})
+            return signature.split(subject(signature.join(subject.inputs, parts)))
 
-    specs = signature.real_specs(subject.inputs, subject.sizes)
-    return traced(solve, specs, jit_compile=jit_compile)
+    return traced(solve, signature.real_specs(subject.inputs), jit_compile=jit_compile)
 
 
 def serve(subject: Subject, real_function: Callable[..., Parts]) -> Any:
     """The complex form of `serve_real`. Link parameters broadcast, and default to the model's."""
 
-    def solve(values: Parts) -> tf.Tensor:
-        sizes = subject.sizes | {"n": tf.shape(values["channel"])[0]}
-        link = {name: tf.broadcast_to(values[name], ENTRIES[name].shape(sizes)) for name in names}
-        return signature.join("beamformer", real_function(**signature.split(values | link)))
+    def solve(values: Parts) -> Any:
+        count = tf.shape(next(iter(values.values())))[0]
+        link = {
+            x: tf.broadcast_to(values[x], [count, *subject.inputs[x].shape[1:]]) for x in defaults
+        }
+        outputs = signature.join(subject.outputs, real_function(**signature.split(values | link)))
+        return outputs if len(outputs) > 1 else outputs.popitem()[1]
 
-    names = subject.inputs[1:]
-    specs = [tf.TensorSpec(ENTRIES["channel"].shape(subject.sizes), tf.complex64, "channel")]
-    specs += [tf.TensorSpec(None, ENTRIES[name].dtype, name) for name in names]
-    return traced(solve, specs, {name: _default(name, subject.link[name]) for name in names})
+    # The first input gives the batch size, so it has no default.
+    names = [name for name in list(subject.inputs)[1:] if name in subject.defaults]
+    defaults = {
+        name: _default(subject.defaults[name], subject.inputs[name].dtype) for name in names
+    }
+    specs = [
+        tf.TensorSpec(None if name in defaults else spec.shape, spec.dtype, name)
+        for name, spec in subject.inputs.items()
+    ]
+    return traced(solve, specs, defaults)
 
 
-def _default(name: str, value: np.ndarray) -> Any:
+def _default(value: np.ndarray, dtype: tf.DType) -> Any:
     """A SavedModel holds complex defaults only as arrays."""
-    is_complex = ENTRIES[name].dtype.is_complex
-    return value.astype("complex64") if is_complex else value.astype(float).tolist()
+    return np.asarray(value, "complex64") if dtype.is_complex else np.asarray(value, float).tolist()
 
 
 def traced(

@@ -5,14 +5,15 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import keras
 
 from keras_dufp.export import runtimes, writers
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.subject import Subject
-from keras_dufp.export.verification import NUM_CHANNELS, verify
+from keras_dufp.export.trials import NUM_CHANNELS
+from keras_dufp.export.verification import verify
 from keras_dufp.files import atomic_path, check_output
 from keras_dufp.files.errors import FilePath, about
 
@@ -43,27 +44,34 @@ def export_model(
     *,
     antennas: int | None = None,
     users: int | None = None,
+    bands: int | None = None,
+    example: Any = None,
     jit_compile: bool = True,
     overwrite: bool = False,
 ) -> None:
-    """Writes a model for one L and K and any batch size, completely or not at all.
+    """Writes a model for inputs of fixed sizes and any batch size, completely or not at all.
 
-    Every format maps float32 `channel_real` and `channel_imag`, `[n, L, K N]`, to
-    `beamformer_real` and `beamformer_imag`. An `AdaptiveBeamformer` also takes those link
-    parameters that it has: `power`, `[n]`; `noise`, `error_variance` and `weights`, `[n, K]`;
-    `error_covariance_real` and `error_covariance_imag`, `[n, K, L, L]`; `antenna_power`, `[n, L]`;
-    `site_power`, `[n, S]`; and `serving`, `[n, S, K]`, as 0 and 1. A SavedModel has this as
-    `serve_real` and as its default signature, and has a complex `serve` too.
+    In every format, a complex input or output is two float32 ones. So a model from channels to
+    beamformers maps `channel_real` and `channel_imag`, `[n, L, K N]`, to `beamformer_real` and
+    `beamformer_imag`. An `AdaptiveBeamformer` also takes those link parameters that it has:
+    `power`, `[n]`; `noise`, `error_variance` and `weights`, `[n, K]`; `error_covariance_real` and
+    `error_covariance_imag`, `[n, K, L, L]`; `antenna_power`, `[n, L]`; `site_power`, `[n, S]`; and
+    `serving`, `[n, S, K]`, as 0 and 1. Other inputs and outputs have the names of their keys in a
+    dict, or of their `keras.Input`, or else `input_0`, `output_0` and so on. A SavedModel has this
+    as `serve_real` and as its default signature, and has a complex `serve` too.
 
     The export is first run in its runtime and compared with Keras. If that cannot be done, a
     warning says why.
 
     Args:
-        model: One of our models, or any Keras model that maps channels to beamformers.
+        model: One of our models, or any Keras model, with any inputs and outputs.
         path: A directory for a SavedModel, and otherwise a file.
         format: `"saved_model"`, `"onnx"` or `"litert"`. By default, `.onnx` and `.tflite` choose
             the last two.
         antennas, users: L and K. By default, those of the channels that the model saw last.
+        bands: F, for a model that takes carriers, `[n, F, L, K N]`.
+        example: A batch of the model's inputs, on which the export is then checked. It also gives
+            the sizes and types that the model does not declare.
         jit_compile: If false, a SavedModel needs no XLA. The other formats never do.
         overwrite: Whether to replace an earlier export.
 
@@ -78,7 +86,7 @@ def export_model(
     check_output(path, overwrite=overwrite, directory=is_saved_model)
     if is_saved_model:
         _check_loadable(path)
-    subject = Subject(model, antennas, users)
+    subject = Subject(model, antennas, users, bands, example)
     options = {"jit_compile": jit_compile} if is_saved_model else {}
     with atomic_path(path, overwrite=overwrite) as partial:
         try:

@@ -10,7 +10,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp.algebra.tracing import called_graph
+from keras_dufp.algebra.subgraphs import called_graph
 from keras_dufp.export import blame
 from keras_dufp.export.endpoints import Parts, traced
 
@@ -76,31 +76,23 @@ def _needed(graph: tf.Graph) -> list[tf.Operation]:
     return [op for op in graph.get_operations() if op.name in names]
 
 
-def _function(op: tf.Operation, attribute: str, inputs: Sequence[tf.Tensor]) -> tf.Graph:
-    graph = called_graph(op, attribute, inputs)
-    if graph is None:
-        reason = f"TensorFlow {tf.__version__} gives no way into a loop, a branch or a function"
-        raise blame.ExportFailure(reason, op.name)
-    return graph
-
-
 def _passed_on(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
     return inputs
 
 
 def _call(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
-    return _replay(_function(op, "f", op.inputs), inputs, rule)
+    return _replay(called_graph(op, "f", op.inputs), inputs, rule)
 
 
 def _branch(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
     def taken(name: str) -> Callable[[], list[Any]]:
-        return lambda: _replay(_function(op, name, op.inputs[1:]), inputs[1:], rule)
+        return lambda: _replay(called_graph(op, name, op.inputs[1:]), inputs[1:], rule)
 
     return tf.cond(inputs[0], taken("then_branch"), taken("else_branch"))
 
 
 def _loop(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
-    condition, body = (_function(op, name, op.outputs) for name in ("cond", "body"))
+    condition, body = (called_graph(op, name, op.outputs) for name in ("cond", "body"))
     # The other inputs are what the loop only reads.
     changing = [i for i, x in enumerate(body.outputs) if _origin(x) is not body.inputs[i]]
 

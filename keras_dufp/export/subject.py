@@ -1,5 +1,7 @@
 """A model as an export sees it, be it one of ours or a stock Keras model."""
 
+import functools
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -9,63 +11,170 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks, problems
-from keras_dufp.downlink.parameters import sites_of, user_antennas_of
-from keras_dufp.export.signature import ENTRIES, LINK_ENTRIES
-from keras_dufp.layers.start import StartLayer
+from keras_dufp.algebra import exporting
+from keras_dufp.downlink.parameters import AXES, user_antennas_of
+from keras_dufp.export import inputs, signature
+from keras_dufp.export.inputs import LINK_INPUTS, Sizes
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
 
 
 class Subject:
-    """A model that maps channels to beamformers, at one size.
+    """A model as a function from named inputs to named outputs, of fixed sizes but for the batch.
 
     Attributes:
-        layers: The model, and every layer in it.
-        link: The arrays among the link parameters of its first start layer, if it has one.
-        inputs: The entries that the export takes at run time.
-        sizes: The length of each axis of those entries.
+        inputs, outputs: What the export takes and gives.
+        link: The link parameters of the first layer that holds some.
+        defaults: Those of them that are inputs. They come last among the inputs.
+        example: The caller's values of some of the inputs.
     """
 
-    def __init__(self, model: keras.Model, antennas: int | None, users: int | None) -> None:
+    def __init__(
+        self,
+        model: keras.Model,
+        antennas: int | None = None,
+        users: int | None = None,
+        bands: int | None = None,
+        example: Any = None,
+    ) -> None:
         if not isinstance(model, keras.Model):
-            raise ValueError(
-                "`model` must be a Keras model that maps channels to beamformers. "
-                f"Received: {type(model).__name__}"
-            )
-        self.model = model
-        self._is_ours = hasattr(model, "serves_any_link")
-        self._declared = _declared_inputs(model)
-        own = next((layer.link() for layer in self.layers if isinstance(layer, StartLayer)), {})
-        self.link = {name: own[name] for name in LINK_ENTRIES if name in own}
-        size = self._size(antennas, users, user_antennas_of(own))
-        self.sizes = {"n": None, "L": size[0], "C": size[1]}
-        self.sizes |= {"K": size[1] // user_antennas_of(own), "S": sites_of(own)}
-        self._check_link(own)
-        self.inputs = self._inputs()
+            raise ValueError(f"`model` must be a Keras model. Received: {type(model).__name__}")
+        self.model, self._is_ours = model, hasattr(model, "serves_any_link")
+        holders = (x for x in self.layers if callable(getattr(x, "link", None)) and _is_our(x))
+        self.link: dict[str, Any] = next((layer.link() for layer in holders), {})
+        self._check_link()
+        self._structure: Any = CHANNEL
+        self._outputs: Specs | None = None
+
+        sizes = Sizes(**Sizes(bands, antennas, users).given())
+        specs = self._read_inputs(sizes, example)
+        self.defaults = {x: self.link[x] for x in LINK_INPUTS if x in specs and x in self.link}
+        others = sorted((x for x in specs if x not in self.defaults), key=lambda x: x != CHANNEL)
+        self.inputs: Specs = {name: specs[name] for name in (*others, *self.defaults)}
+
         if self._is_ours:
-            model.adapt_to_size(*size)
+            model.adapt_to_size(*self.inputs[CHANNEL].shape[-2:])
         elif not model.built:
-            model(tf.zeros([1, *size], tf.complex64))
+            self._probe(1)
+        if sizes.given() and CHANNEL not in specs:
+            entries = [*self.inputs.values(), *self.outputs.values()]
+            inputs.check_sizes_occur(sizes, entries, user_antennas_of(self.link))
 
     @property
     def layers(self) -> list[keras.Layer]:
-        # Keras has no public way to the layers inside a layer.
-        return self.model._flatten_layers()
+        """The model, and every layer in it."""
+        return list(_layers_in(self.model, set()))
 
-    def __call__(self, values: Mapping[str, Any]) -> tf.Tensor:
-        """The model's beamformers, for a value of each of `inputs`."""
-        takes_dict = len(self.inputs) > 1 or isinstance(self._declared, Mapping)
+    @property
+    def outputs(self) -> Specs:
+        """Any trace for the whole batch shows them, so this seldom needs one of its own."""
+        if self._outputs is None:
+            with exporting():
+                tf.function(self.__call__, autograph=False).get_concrete_function(dict(self.inputs))
+        return self._outputs or {}
+
+    def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
+        """The model's outputs, for a value of each of `inputs`."""
+        results = self._run(values)
+        for name, x in results.items():
+            if not x.shape[1:].is_fully_defined():
+                results[name] = tf.ensure_shape(x, self._shapes[name])
+        if next(iter(values.values())).shape[0] is None:
+            self._outputs = {x: tf.TensorSpec(y.shape, y.dtype, x) for x, y in results.items()}
+        return results
+
+    def _run(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
         with self._keeping_size():
-            result = self.model(dict(values) if takes_dict else values["channel"], training=False)
-        shape = values["channel"].shape
-        if not tf.is_tensor(result):
-            found = f"a {type(result).__name__}; end the model with Readout('beamformer')"
-        elif not (result.dtype.is_complex and result.shape.is_compatible_with(shape)):
-            found = f"{result.dtype.name} of shape {result.shape}"
+            result = self.model(tf.nest.map_structure(values.get, self._structure), training=False)
+        leaves = tf.nest.flatten(result)
+        if not leaves or not all(map(tf.is_tensor, leaves)):
+            raise ValueError(f"`model` must give tensors. Received: {result!r:.80}")
+        is_beamformer = not tf.nest.is_nested(result) and result.dtype.is_complex
+        names = [BEAMFORMER] if is_beamformer else signature.names_in(result, "output")
+        entries = [*self.inputs.items(), *zip(names, leaves, strict=True)]
+        signature.check_distinct((name, x.dtype) for name, x in entries)
+        typed = (tf.cast(x, signature.carried_type(x.dtype)) for x in leaves)
+        return dict(zip(names, typed, strict=True))
+
+    @functools.cached_property
+    def _shapes(self) -> dict[str, tf.TensorShape]:
+        """Those of the outputs, for when tracing loses them: what two batch sizes share."""
+        one, two = self._probe(1), self._probe(2)
+        return {
+            name: x.shape.most_specific_compatible_shape(two[name].shape) for name, x in one.items()
+        }
+
+    def _probe(self, count: int) -> dict[str, tf.Tensor]:
+        """The outputs for inputs that are in range in any units."""
+
+        def plain(name: str, spec: tf.TensorSpec) -> tf.Tensor:
+            value = 0 if spec.dtype.is_complex or spec.dtype.is_integer else 1
+            value = (
+                self.example[name][0] if name in self.example else self.defaults.get(name, value)
+            )
+            return tf.cast(np.broadcast_to(value, [count, *spec.shape[1:]]), spec.dtype)
+
+        with tf.init_scope(), warnings.catch_warnings(action="ignore"):
+            return self._run({name: plain(name, spec) for name, spec in self.inputs.items()})
+
+    def _read_inputs(self, sizes: Sizes, example: Any) -> dict[str, tf.TensorSpec]:
+        """Also notes the structure in which the model takes them, and the example's values."""
+        declared = inputs.declared_inputs(self.model)
+        example = None if example is None else inputs.checked_example(example, declared)
+        template = declared if declared is not None else example
+        if template is None:
+            specs = {CHANNEL: tf.TensorSpec(None, tf.complex64)}
         else:
-            return tf.ensure_shape(result, shape)
-        raise ValueError(
-            f"`model` must give complex beamformers of the channels' shape {shape}. "
-            f"Received: {found}"
-        )
+            names = inputs.input_names(self.model, template)
+            self._structure = tf.nest.pack_sequence_as(template, names)
+            types = [signature.carried_type(x.dtype) for x in tf.nest.flatten(template)]
+            signature.check_distinct(zip(names, types, strict=True))
+            shaped = tf.nest.flatten(template if example is None else example)
+            specs = {
+                name: tf.TensorSpec([None, *x.shape[1:]], dtype, name)
+                for name, x, dtype in zip(names, shaped, types, strict=True)
+            }
+        self.example: dict[str, np.ndarray] = {}
+        if example is not None:
+            self.example = dict(zip(specs, tf.nest.flatten(example), strict=True))
+        if self._is_ours and CHANNEL not in specs:
+            raise ValueError("`example` must be complex channels, or a dict with 'channel'.")
+        if CHANNEL in specs and specs[CHANNEL].dtype.is_complex:
+            specs |= self._downlink_inputs(specs, sizes)
+        for name, spec in specs.items():
+            if not spec.shape[1:].is_fully_defined():
+                raise ValueError(
+                    f"An export has fixed sizes, but the input `{name}` has the shape "
+                    f"{spec.shape}. Give an `example` of the model's inputs."
+                )
+        return specs
+
+    def _downlink_inputs(self, specs: Specs, sizes: Sizes) -> dict[str, tf.TensorSpec]:
+        """The channel and the link parameters among the inputs, with all their sizes."""
+        if (fixed := specs[CHANNEL].shape).rank is not None:
+            checks.check_matrix_spec("H", fixed, "complex64", least_rank=3)
+        seen = self.model.size if self._is_ours else None
+        found = {CHANNEL: inputs.channel_spec(fixed, sizes, seen, user_antennas_of(self.link))}
+        problem = self.link | found
+        if self._is_ours and len(found[CHANNEL].shape) > 3:
+            raise ValueError("`bands` is for a model that was made with `bands_per_precoder`.")
+        names = [name for name in LINK_INPUTS if name in specs]
+        if self._is_ours and self.model.serves_any_link:
+            problems.check_shapes(problem)
+            names = [name for name in LINK_INPUTS if name in specs or name in self.link]
+            self._structure = {name: name for name in (CHANNEL, *names)}
+        for name in names:
+            is_fixed = name in specs and specs[name].shape[1:].is_fully_defined()
+            shape = specs[name].shape if is_fixed else inputs.link_spec(name, problem).shape
+            found[name] = tf.TensorSpec(shape, inputs.link_type(name), name)
+        return found
+
+    def _check_link(self) -> None:
+        for name in self.link.keys() & LINK_INPUTS:
+            if np.ndim(self.link[name]) > len(AXES[name]):
+                raise ValueError(
+                    f"A model whose `{name}` has batch axes cannot serve any batch size. "
+                    f"Received: {name} of shape {np.shape(self.link[name])}"
+                )
 
     @contextmanager
     def _keeping_size(self) -> Iterator[None]:
@@ -74,70 +183,29 @@ class Subject:
             yield
             return
         size = self.model.size
-        self.model.size = self.sizes["L"], self.sizes["C"]
+        self.model.size = tuple(self.inputs[CHANNEL].shape[-2:])
         try:
             yield
         finally:
             self.model.size = size
 
-    def _size(self, antennas: int | None, users: int | None, user_antennas: int) -> tuple[int, int]:
-        """The rows and the columns of a channel."""
-        fixed = _declared_size(self._declared)
-        seen = (self.model.size if self._is_ours else None) or fixed
-        antennas = seen[0] if antennas is None else antennas
-        users = seen[1] and seen[1] // user_antennas if users is None else users
-        if antennas is None or users is None:
-            raise ValueError(
-                "This model has seen no channels yet, so give `antennas` and `users` "
-                "(--antennas, --users)."
-            )
-        rows = checks.check_count("antennas", antennas)
-        size = rows, checks.check_count("users", users) * user_antennas
-        if not tf.TensorShape(fixed).is_compatible_with(size):
-            raise ValueError(
-                f"This model was built for {fixed[0]} antennas and "
-                f"{fixed[1] and fixed[1] // user_antennas} users. "
-                f"Received: antennas={antennas}, users={users}"
-            )
-        return size
 
-    def _check_link(self, own: Mapping[str, Any]) -> None:
-        for name, value in self.link.items():
-            if np.ndim(value) >= len(ENTRIES[name].axes):
-                raise ValueError(
-                    f"A model whose `{name}` has batch axes cannot serve any batch size. "
-                    f"Received: {name} of shape {np.shape(value)}"
-                )
-        channel = tf.TensorSpec(ENTRIES["channel"].shape(self.sizes))
-        problems.check_shapes({"channel": channel, **own})
-
-    def _inputs(self) -> tuple[str, ...]:
-        if self._is_ours and self.model.serves_any_link:
-            return ("channel", *self.link)
-        if not isinstance(self._declared, Mapping):
-            return ("channel",)
-        known = ("channel", *self.link)
-        if unknown := sorted(set(self._declared) - set(known)):
-            raise ValueError(f"An export can only take the inputs {known}. Received: {unknown}")
-        return tuple(name for name in known if name in self._declared)
+def _is_our(layer: keras.Layer) -> bool:
+    return any(kind.__module__.startswith("keras_dufp.") for kind in type(layer).__mro__)
 
 
-def _declared_inputs(model: keras.Model) -> Any:
-    """The symbolic input of a functional or a built Sequential model, or None."""
-    if isinstance(model, keras.Sequential):
-        return getattr(model, "inputs", [None])[0]
-    return model.input if isinstance(model, keras.Function) else None
-
-
-def _declared_size(declared: Any) -> tuple[int | None, int | None]:
-    if declared is None:
-        return None, None
-    channel = declared.get("channel") if isinstance(declared, Mapping) else declared
-    if not isinstance(channel, keras.KerasTensor):
-        raise ValueError("`model` must take channels, or a dict with 'channel', as its one input.")
-    checks.check_matrix_spec("H", channel.shape, channel.dtype, least_rank=3)
-    if len(channel.shape) > 3:
-        raise ValueError(
-            f"An export takes channels of shape [n, L, K]. Received: an input of {channel.shape}"
-        )
-    return channel.shape[1], channel.shape[2]
+def _layers_in(value: Any, visited: set[int]) -> Iterator[keras.Layer]:
+    """Keras lists the layers of a model, but not those that a layer holds in its attributes."""
+    if id(value) in visited:
+        return
+    if isinstance(value, keras.Layer):
+        visited.add(id(value))
+        yield value
+        inner = [*(value.layers if isinstance(value, keras.Model) else ()), *vars(value).values()]
+    elif isinstance(value, Mapping | list | tuple | set):
+        visited.add(id(value))
+        inner = list(value.values() if isinstance(value, Mapping) else value)
+    else:
+        return
+    for each in inner:
+        yield from _layers_in(each, visited)

@@ -1,128 +1,129 @@
-"""Compares an export with Keras on a few channels. Converters can be wrong in silence."""
+"""Compares an export with Keras on a few inputs. Converters can be wrong in silence."""
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_dufp.export import signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.child import Arrays
+from keras_dufp.export.inputs import LINK_INPUTS
 from keras_dufp.export.runtimes import NotChecked
-from keras_dufp.export.signature import ENTRIES
 from keras_dufp.export.subject import Subject
-from keras_dufp.problems import total_power
+from keras_dufp.export.trials import NUM_CHANNELS, normal, trials
 
-NUM_CHANNELS = 12
-_SNR_DB = (0, 25)
-
-# A beamformer may be off by `_TOLERANCE` of its norm, plus `_MARGIN` times as much as Keras's own
-# moves when the channel changes by `_NUDGE`, which is a few roundings.
+# An output may be off by `_TOLERANCE` of its norm, plus `_MARGIN` times as much as Keras's own
+# moves when the inputs change by `_NUDGE`, which is a few roundings.
 _TOLERANCE, _MARGIN = 1e-3, 10
 _NUDGE, _NUM_NUDGES = 1e-6, 3
 # Under a wider allowance than this, agreement would say nothing.
 _WIDEST_ALLOWANCE = 0.1
 
 
+class _Reference(NamedTuple):
+    """A batch, what Keras gives for it, and how far each row of each output may be from that."""
+
+    inputs: Arrays
+    outputs: Arrays
+    allowances: Arrays
+
+    def is_telling(self) -> bool:
+        """This also leaves out the rows for which Keras gives NaN."""
+        return all((x < _WIDEST_ALLOWANCE).mean() >= 1 / 4 for x in self.allowances.values())
+
+
 def verify(subject: Subject, run: Callable[[list[Arrays]], list[Arrays]], counts: tuple) -> None:
-    """Runs an export on batches of these sizes.
+    """Runs an export on batches of these sizes. `run` takes and gives their real parts.
 
     Raises:
         ExportFailure: If it does not run, or differs from Keras.
         NotChecked: If there was nothing to compare.
     """
-    rng = np.random.default_rng(0)
-    problem = _problem(subject, rng)
-    batches = [{name: x[:count] for name, x in problem.items()} for count in counts]
+    inputs, reference = _reference(subject, np.random.default_rng(0))
+    batches = [{name: x[:count] for name, x in inputs.items()} for count in counts]
     outputs = run([tf.nest.map_structure(np.asarray, signature.split(x)) for x in batches])
-
-    expected = _keras(subject, problem)
-    allowance = _TOLERANCE + _MARGIN * _sensitivity(subject, problem, rng)
-    # This also leaves out the channels for which Keras gives NaN.
-    telling = allowance < _WIDEST_ALLOWANCE
+    advice = "give an `example` of its inputs"
+    if reference is None:
+        raise NotChecked(f"in Keras the model refuses the test inputs; {advice}")
     for count, batch, parts in zip(counts, batches, outputs, strict=True):
-        V = signature.join("beamformer", parts).numpy()
-        if V.shape != batch["channel"].shape:
-            raise ExportFailure(f"it gives the shape {V.shape} for {batch['channel'].shape}")
-        distance = _distance(V, expected if count == NUM_CHANNELS else _keras(subject, batch))
-        wrong = telling[:count] & ~(distance <= allowance[:count])
-        if wrong.any():
-            worst = distance[wrong].max()
-            how = f"differ by {worst:.1%} from" if np.isfinite(worst) else "are not finite, unlike"
-            raise ExportFailure(f"its beamformers {how} those of Keras, so nothing was written")
-    if telling.sum() < NUM_CHANNELS / 4:
-        raise NotChecked("in Keras the model is random, unstable or not finite on test channels")
+        expected = reference.outputs if count == NUM_CHANNELS else _keras(subject, batch)
+        for name, value in signature.join(expected, parts).items():
+            _compare(name, value.numpy(), expected[name], reference.allowances[name][:count])
+    if not reference.is_telling():
+        raise NotChecked("in Keras the model is random, unstable or not finite on the test inputs")
 
 
-def _problem(subject: Subject, rng: np.random.Generator) -> Arrays:
-    """Inputs in the model's own units, with users from weak to strong."""
-    sizes: dict[str, Any] = subject.sizes | {"n": NUM_CHANNELS}
-    shape = ENTRIES["channel"].shape(sizes)
-    link = {
-        name: np.broadcast_to(value, ENTRIES[name].shape(sizes))
-        for name, value in subject.link.items()
-    }
-    for name in subject.inputs[1:]:
-        link[name] = _varied(name, link[name], rng)
-    # With no link, the paper's.
-    floor = (
-        _least_gain(link | {"channel": np.empty(shape)})
-        if link
-        else np.full((NUM_CHANNELS, sizes["K"]), 0.1)
-    )
-    level = rng.uniform(*_SNR_DB, (NUM_CHANNELS, 1)) + rng.uniform(-5, 5, floor.shape)
-    gain = floor * 10 ** (level / 10)
-    # Programs pad with zero channels to serve fewer users.
-    gain[-1, 1:2] = 0
-    gain = np.repeat(gain, shape[-1] // sizes["K"], -1)
-    values = link | {"channel": np.sqrt(gain)[:, None] * _complex_normal(rng, shape)}
-    return {
-        name: values[name].astype(ENTRIES[name].dtype.as_numpy_dtype) for name in subject.inputs
-    }
+def _compare(name: str, value: np.ndarray, expected: np.ndarray, allowance: np.ndarray) -> None:
+    if value.shape != expected.shape:
+        raise ExportFailure(f"its `{name}` has the shape {value.shape}, not {expected.shape}")
+    distance = _distance(value, expected, len(allowance))
+    wrong = (allowance < _WIDEST_ALLOWANCE) & ~(distance <= allowance)
+    if wrong.any():
+        worst = distance[wrong].max()
+        how = f"differ by {worst:.1%} from" if np.isfinite(worst) else "are not finite, unlike"
+        raise ExportFailure(f"its values of `{name}` {how} those of Keras, so nothing was written")
 
 
-def _varied(name: str, value: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Other values than the model's own, so that an input that is ignored shows."""
-    if name == "serving":
-        return rng.permuted(value, axis=-2)
-    shape = (*value.shape[:-2], 1, 1) if name == "error_covariance" else value.shape
-    return value * rng.uniform(0.5, 2, shape)
-
-
-def _least_gain(link: Arrays) -> np.ndarray:
-    """The gain of each user that stands out of neither the noise nor the error."""
-    error = link.get("error_variance")
-    if error is None:
-        error = np.diagonal(link["error_covariance"], 0, -2, -1).real.mean(-1)
-    return np.maximum(link["noise"] / total_power(link)[:, None], error)
-
-
-def _sensitivity(subject: Subject, problem: Arrays, rng: np.random.Generator) -> np.ndarray:
-    """How far each of Keras's own beamformers moves when its channel is nudged."""
-    copies = {name: np.concatenate([x] * (1 + _NUM_NUDGES)) for name, x in problem.items()}
-    nudged = copies["channel"][NUM_CHANNELS:]
-    nudged *= 1 + _NUDGE * _complex_normal(rng, nudged.shape)
-    plain, *others = np.split(_keras(subject, copies), 1 + _NUM_NUDGES)
-    return np.max([_distance(V, plain) for V in others], 0)
-
-
-def _complex_normal(rng: np.random.Generator, shape: list | tuple) -> np.ndarray:
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
-
-
-def _keras(subject: Subject, problem: Arrays) -> np.ndarray:
-    # The user did not choose these channels, so should not be warned of their units.
-    with warnings.catch_warnings(action="ignore"):
+def _reference(subject: Subject, rng: np.random.Generator) -> tuple[Arrays, _Reference | None]:
+    """The first trial that tells, or else the last that Keras takes."""
+    reference = None
+    for inputs in trials(subject, rng):
         try:
-            return subject(tf.nest.map_structure(tf.constant, problem)).numpy().astype(complex)
-        except (ValueError, tf.errors.OpError) as error:
-            raise NotChecked("in Keras the model refuses the test channels") from error
+            outputs = _keras(subject, inputs)
+            moves = _sensitivity(subject, inputs, outputs, rng)
+        except (ValueError, tf.errors.OpError):
+            continue
+        allowances = {name: _TOLERANCE + _MARGIN * x for name, x in moves.items()}
+        if (reference := _Reference(inputs, outputs, allowances)).is_telling():
+            break
+    return reference.inputs if reference else inputs, reference
 
 
-def _distance(V: np.ndarray, expected: np.ndarray) -> np.ndarray:
-    """For each channel, relative to the expected norm."""
+def _sensitivity(
+    subject: Subject, inputs: Arrays, outputs: Arrays, rng: np.random.Generator
+) -> Arrays:
+    """How far each row of Keras's own outputs moves under a few roundings.
+
+    Whole numbers, such as bits, are exact. If the inputs are all such, the weights are nudged.
+    """
+
+    def nudged(x: np.ndarray) -> np.ndarray:
+        return (x * (1 + _NUDGE * normal(rng, x.shape, np.iscomplexobj(x)))).astype(x.dtype)
+
+    def is_rounded(x: np.ndarray) -> bool:
+        return x.dtype.kind in "fc" and bool((x != x.round()).any())
+
+    rounded = [name for name, x in inputs.items() if name not in LINK_INPUTS and is_rounded(x)]
+    weights = [] if rounded else [x for x in subject.model.weights if is_rounded(x.numpy())]
+    moves = []
+    for _ in range(_NUM_NUDGES):
+        with keras.StatelessScope([(x, nudged(x.numpy())) for x in weights]):
+            moved = _keras(subject, inputs | {name: nudged(inputs[name]) for name in rounded})
+        moves.append({name: _distance(moved[name], x, _rows(x)) for name, x in outputs.items()})
+    return {name: np.max([move[name] for move in moves], 0) for name in outputs}
+
+
+def _rows(output: np.ndarray) -> int:
+    """An output with no batch axis counts as one row."""
+    return NUM_CHANNELS if output.shape[:1] == (NUM_CHANNELS,) else 1
+
+
+def _keras(subject: Subject, inputs: Arrays) -> Arrays:
+    # The user did not choose these inputs, so should not be warned of their units.
+    with warnings.catch_warnings(action="ignore"):
+        return {
+            name: x.numpy()
+            for name, x in subject(tf.nest.map_structure(tf.constant, inputs)).items()
+        }
+
+
+def _distance(value: np.ndarray, expected: np.ndarray, rows: int) -> np.ndarray:
+    """For each row, relative to the expected norm."""
+    value, expected = (x.astype(complex).reshape(rows, -1) for x in (value, expected))
     with np.errstate(all="ignore"):
-        difference, norm = (np.linalg.norm(x, axis=(1, 2)) for x in (V - expected, expected))
+        difference, norm = (np.linalg.norm(x, axis=1) for x in (value - expected, expected))
         return difference / np.maximum(norm, np.finfo("float32").tiny)

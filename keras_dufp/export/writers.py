@@ -57,6 +57,7 @@ def write_onnx(subject: Subject, path: Path) -> None:
         missing = re.search(r"op \[\S+ (\w+)\] is not supported", errors[0])
         reason = f"it has no {missing[1]}" if missing else f"the converter failed: {errors[0]}"
         raise ExportFailure(reason, errors[0])
+    _name_inputs(converted.graph, [spec.name for spec in function.input_signature])
     path.write_bytes(converted.SerializeToString())
 
 
@@ -92,6 +93,16 @@ def _without_backups(convert: Callable[[], Any]) -> Any:
         return None
     finally:
         del os.environ[_BACKUPS_VARIABLE]
+
+
+def _name_inputs(graph: Any, names: list[str]) -> None:
+    """TensorFlow has put them into lower case."""
+    from onnx.helper import make_node
+
+    for value, name in zip(graph.input, names, strict=True):
+        if value.name != name:
+            graph.node.insert(0, make_node("Identity", [name], [value.name]))
+            value.name = name
 
 
 def _select_with_where(graph: Any, nodes: list[Any]) -> list[Any]:

@@ -4,7 +4,7 @@ import scipy.linalg
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from keras_dufp.algebra import Blocks, pack, tracing
+from keras_dufp.algebra import Blocks, pack, private
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.inverse import dominant_inverse
 from reference import adjoint, channels
@@ -42,8 +42,8 @@ def test_the_inverse_of_a_dominant_matrix():
 
 
 def test_without_tensorflows_private_interfaces_the_results_stay(monkeypatch):
-    monkeypatch.setattr(tracing, "_xla_context", None)
-    monkeypatch.setattr(tracing, "_barrier", None)
+    monkeypatch.setattr(private, "xla_context", None)
+    monkeypatch.setattr(private, "barrier", None)
     a = channels(3, 4, 4)
     product = tf.function(lambda x: (pack(x).adjoint @ pack(x)).unpack([3]), jit_compile=True)
     assert_allclose(product(a), adjoint(a) @ a, atol=1e-12)

@@ -23,12 +23,18 @@ if os.listdir(sys.argv[1]):
     dufp.AdaptiveBeamformer.unfold, order = None, -1
 print([call().tolist() for call in calls[::order]][::order])
 """
+LATE = "import tensorflow as tf; tf.constant(1.0) + 1"
 
 
+def run_script(script, folder):
+    command = [sys.executable, "-W", "error::UserWarning", "-c", script, folder]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+@pytest.mark.slow
 def test_a_new_process_loads_what_is_sound_and_replaces_what_is_not(tmp_path):
     def run():
-        command = [sys.executable, "-W", "error::UserWarning", "-c", SCRIPT, tmp_path / "kept"]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = run_script(SCRIPT, tmp_path / "kept")
         assert done.returncode == 0, done.stderr
         return done.stdout, {x: x.stat().st_mtime_ns for x in (tmp_path / "kept").iterdir()}
 
@@ -42,6 +48,9 @@ def test_a_new_process_loads_what_is_sound_and_replaces_what_is_not(tmp_path):
     assert actual == expected
     assert damaged.read_bytes() != data
     assert [x for x in after if after[x] != before.get(x)] == [damaged]
+
+    late = run_script(LATE + SCRIPT, tmp_path / "kept")
+    assert "Call it before TensorFlow is first used" in late.stderr
 
 
 def test_a_file_that_is_cut_short_or_renamed_is_not_read(tmp_path):

@@ -283,8 +283,9 @@ def test_export_makes_the_pretrained_model_with_its_flags(run, monkeypatch):
     cell = "--user-antennas 2 --site-power 1 --sites 2 --serving --error-covariance --effort fast"
     run(f"export --antennas 4 --users 3 {cell} --out m.onnx")
     subject = Subject(models[0], 4, 3)
-    assert subject.sizes == {"n": None, "L": 4, "C": 6, "K": 3, "S": 2}
-    assert set(subject.inputs[1:]) == {
+    assert subject.inputs["channel"].shape == (None, 4, 6)
+    assert subject.inputs["serving"].shape == (None, 2, 3)
+    assert set(subject.defaults) == {
         "noise",
         "weights",
         "error_covariance",

@@ -152,13 +152,13 @@ def test_exporting_leaves_the_model_as_it_was(tmp_path):
     [
         (lambda: "m.keras", {}, "must be a Keras model"),
         (lambda: keras.Sequential([dufp.MatchedFilter()]), {"antennas": 2, "users": 2}, "Readout"),
-        (lambda: stack_of(tf.abs), {}, "must give complex beamformers"),
+        (lambda: stack_of(tf.identity), {"bands": 2}, "no axis of bands"),
+        (lambda: dufp.UIDUFP(1, 1), {"antennas": 2, "users": 2, "bands": 2}, "bands_per_precoder"),
         (lambda: stack_of(tf.identity), {"users": 2}, "built for 4 antennas and 3 users"),
-        (lambda: keras.Sequential([keras.Input((4, 3)), keras.layers.Dense(3)]), {}, "complex64"),
         (lambda: dufp.UIDUFP(1, 1, power=[1, 2]), {"antennas": 2, "users": 2}, "batch axes"),
     ],
 )
-def test_a_model_that_serves_no_beamformers_is_refused(make, options, message, tmp_path):
+def test_what_cannot_be_served_is_refused(make, options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         dufp.export_model(make(), tmp_path / "m", **options)
 

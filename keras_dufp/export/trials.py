@@ -1,0 +1,80 @@
+"""The inputs on which an export is compared with Keras."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.downlink.parameters import user_antennas_of
+from keras_dufp.export.child import Arrays
+from keras_dufp.export.inputs import LINK_INPUTS
+from keras_dufp.export.signature import CHANNEL
+from keras_dufp.export.subject import Subject
+from keras_dufp.problems import total_power, with_defaults
+
+NUM_CHANNELS = 12
+_SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)
+
+
+def trials(subject: Subject, rng: np.random.Generator) -> Iterator[Arrays]:
+    """Batches to try in turn. The second is for a model that needs its real inputs positive."""
+    values = {name: _drawn(name, spec, subject, rng) for name, spec in subject.inputs.items()}
+    rows = np.arange(NUM_CHANNELS)
+    given = {name: x.take(rows, 0, mode="wrap") for name, x in subject.example.items()}
+    free = [name for name in values if name not in (*LINK_INPUTS, *given)]
+    for name in filter(lambda name: np.iscomplexobj(values[name]), free):
+        values[name] *= np.sqrt(_gains(name, values[name].shape, subject.link, rng))
+    types = {name: spec.dtype.as_numpy_dtype for name, spec in subject.inputs.items()}
+    values = {name: x.astype(types[name]) for name, x in (values | given).items()}
+    yield values
+    if signed := [name for name in free if values[name].dtype.kind == "f"]:
+        yield values | {name: abs(values[name]) for name in signed}
+
+
+def normal(rng: np.random.Generator, shape: list | tuple, is_complex: bool) -> np.ndarray:
+    if not is_complex:
+        return rng.normal(size=shape)
+    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
+
+
+def _drawn(
+    name: str, spec: tf.TensorSpec, subject: Subject, rng: np.random.Generator
+) -> np.ndarray:
+    """A link parameter gets other values than the model's own, which shows if it is ignored."""
+    shape = [NUM_CHANNELS, *spec.shape[1:]]
+    if not (spec.dtype.is_floating or spec.dtype.is_complex):
+        return rng.integers(2, size=shape)
+    if name not in LINK_INPUTS:
+        return normal(rng, shape, spec.dtype.is_complex)
+    usual = with_defaults({})
+    if name == "error_covariance":
+        value = subject.link.get(name, usual["error_variance"] * np.eye(shape[-1]))
+        return np.broadcast_to(value, shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))
+    value = np.broadcast_to((usual | subject.link).get(name, 1.0), shape)
+    return rng.permuted(value, axis=-2) if name == "serving" else value * rng.uniform(0.5, 2, shape)
+
+
+def _gains(name: str, shape: tuple[int, ...], link: Arrays, rng: np.random.Generator) -> np.ndarray:
+    """The mean squares of a complex input in the model's own units, from weak to strong."""
+    level = 10 ** (rng.uniform(*_SNR_DB, (NUM_CHANNELS, 1)) / 10)
+    floor = _least_gain(link, shape[-2] if name == CHANNEL else 1)
+    size, inner = user_antennas_of(link), tuple(range(1, len(shape)))
+    users, spare = divmod(shape[-1], size)
+    if name != CHANNEL or spare or floor.size not in (1, users):
+        return np.expand_dims(floor.mean() * level[:, 0], inner)
+    gain = floor * level * 10 ** (rng.uniform(*_USERS_SPREAD_DB, (NUM_CHANNELS, users)) / 10)
+    # Programs pad with zero channels to serve fewer users.
+    gain[-1, 1:2] = 0
+    return np.expand_dims(np.repeat(gain, size, -1), inner[:-1])
+
+
+def _least_gain(link: Arrays, antennas: int) -> np.ndarray:
+    """The gain of each user that stands out of neither the noise nor the error."""
+    link = with_defaults({"noise": 1.0} | link)
+    error = link.get("error_variance")
+    if error is None:
+        error = np.diagonal(link["error_covariance"], 0, -2, -1).real.mean(-1)
+    # The layers before the link's may change the number of antennas.
+    limits = np.size(link.get("antenna_power", 1))
+    channel = np.empty((limits if limits > 1 else antennas, user_antennas_of(link)))
+    return np.maximum(link["noise"] / total_power(link | {"channel": channel}), error)
