@@ -8,7 +8,7 @@ from keras_dufp import backend as _backend  # noqa: F401
 from keras_dufp import baselines, channels
 from keras_dufp.batching.cache import keep_compiled
 from keras_dufp.channels.error_models import ChannelAgeing, CovarianceError, MeasuredResiduals
-from keras_dufp.evaluation import outage_rates, robust_wsr, wsr
+from keras_dufp.evaluation import outage_rates, rates, robust_wsr, wsr
 from keras_dufp.export import export_model
 from keras_dufp.files import Layout, load_channels, save_beamformers
 from keras_dufp.inference import beamform, compile_ahead
@@ -57,6 +57,7 @@ __all__ = [
     "load_channels",
     "outage_rates",
     "predict_channel",
+    "rates",
     "robust_precoding_matrix",
     "robust_wsr",
     "save_beamformers",

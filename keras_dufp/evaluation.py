@@ -15,13 +15,14 @@ from keras_dufp.algebra.order import order_statistic
 from keras_dufp.algebra.tracing import compiled
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
-from keras_dufp.downlink import rates
+from keras_dufp.downlink import objectives
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import LIMITS, sites_of, trailing_shape, user_antennas_of
 
 _MOST_DRAWS_PER_BLOCK = 1024
 _MOST_CHANNELS_PER_CHUNK = 128
 _RESPONSES_PER_DRAW = 2**13
+_COVARIANCE_ENTRIES_PER_CHUNK = 2**16
 
 
 @tf.autograph.experimental.do_not_convert
@@ -43,6 +44,8 @@ def robust_wsr(
     The draws depend only on `seed`, `num_draws`, L, K and a channel's position, so methods that
     are scored with one seed meet the same errors. Up to 128 neighbouring channels share
     one set of draws, which each turns by random phases of its own if the errors are isotropic.
+    With `error_covariance` and more than 8 antennas, errors are drawn as they are heard through V,
+    so only like beamformers meet like errors.
 
     Args:
         H: Channel estimates, complex `[..., L, K]`.
@@ -103,10 +106,13 @@ def _quantile(
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         keywords = keywords | {"error_variance": 0.0}
     problem = _check(H, V, **keywords)
-    columns = problem["channel"].shape[-1] or 1
+    antennas, columns = (size or 1 for size in problem["channel"].shape[-2:])
+    size = min(_RESPONSES_PER_DRAW // columns**2, _MOST_CHANNELS_PER_CHUNK)
+    if "error_covariance" in problem:
+        size = min(size, _COVARIANCE_ENTRIES_PER_CHUNK // (columns * antennas**2))
     return _scores(
         problem,
-        size=min(max(_RESPONSES_PER_DRAW // columns**2, 1), _MOST_CHANNELS_PER_CHUNK),
+        size=max(size, 1),
         seed=np.int32(checks.check_seed(seed)),
         rank=rank,
         num_draws=num_draws,
@@ -131,9 +137,23 @@ def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None, **cell: Any) -> A
     Returns:
         One value for each channel, `[...]`.
     """
-    cell = {"error_variance": None if cell.get("error_covariance") is not None else 0.0} | cell
-    problem = _check(H, V, noise=noise, weights=weights, **cell)
-    return _wsr({name: x for name, x in problem.items() if not name.startswith("error")})
+    return _exact(H, V, {"noise": noise, "weights": weights} | cell, "sum")
+
+
+@tf.autograph.experimental.do_not_convert
+def rates(H: Any, V: Any, noise: Any = 1.0, **cell: Any) -> Any:
+    """Each user's rate on exactly the channel `H`, in bit/s/Hz, `[..., K]`.
+
+    These are the terms of `wsr`, without the weights. The arguments are those of `wsr`.
+    """
+    return _exact(H, V, {"noise": noise} | cell, None)
+
+
+def _exact(H: Any, V: Any, keywords: dict[str, Any], objective: str | None) -> Any:
+    no_error = {"error_variance": None if keywords.get("error_covariance") is not None else 0.0}
+    problem = _check(H, V, **no_error | keywords)
+    problem = {name: x for name, x in problem.items() if not name.startswith("error")}
+    return _values(problem, objective=objective)
 
 
 def interval_of_mean(scores: np.ndarray) -> float | None:
@@ -233,6 +253,7 @@ def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
 
 
 @Batched
-def _wsr(chunk: Problem) -> tf.Tensor:
+def _values(chunk: Problem, objective: str | None) -> tf.Tensor:
     link = _link(chunk, tf.float64)
-    return rates.wsr(link.H, link.V, link.weights).unpack([-1])[:, 0, 0]
+    values = objectives.value(objective, link.H, link.V, link.weights).unpack([-1])[:, 0]
+    return values[:, 0] if objective else values

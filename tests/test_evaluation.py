@@ -61,3 +61,9 @@ def test_its_gradient_matches_finite_differences():
         score = dufp.robust_wsr(h, beamformer, num_draws=20)
     slope = reference.slope(lambda v: dufp.robust_wsr(h, v, num_draws=20)[0], v, direction, 1e-3)
     assert_allclose(np.vdot(tape.gradient(score, beamformer), direction).real, slope, rtol=5e-3)
+
+
+def test_rates_are_the_terms_of_the_wsr():
+    noise = np.array([1, 2, 0.5, 1])
+    expected = np.stack([reference.wsr(H, V, noise, one) for one in np.eye(4)], -1)
+    assert_allclose(dufp.rates(H, V, noise), expected)

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import tensorflow as tf
 
 from keras_dufp.algebra.matrix import Matrix
-from keras_dufp.algebra.tracing import for_converters
+from keras_dufp.algebra.tracing import for_converters, under_xla
 
 Carry = TypeVar("Carry")
 
@@ -76,6 +76,8 @@ def trajectory(count: int, body: Callable[[tf.Tensor, Carry], Carry], start: Car
 
 def fused(function: Callable[[], Carry]) -> Carry:
     """`function()` under XLA, inside a graph that is not."""
+    if under_xla():
+        return function()
     results = []
 
     @tf.function(jit_compile=True, autograph=False)

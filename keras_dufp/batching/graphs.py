@@ -1,18 +1,60 @@
 """Maps a kernel over chunks inside a graph, which can be differentiated or be part of another."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.tracing import compiled, under_xla, without_gradients
 from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Plan, Problem
+
+Kernel = Callable[..., tf.Tensor]
 
 
 def traced(
-    kernel: Callable[..., tf.Tensor], shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
+    kernel: Kernel, shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
 ) -> Callable[[Problem, Mapping[str, Any]], tf.Tensor]:
     """A function of a problem with `rank` batch axes of any lengths, and of scalar options."""
+    for_xla = under_xla()
+
+    # The last argument only keeps the graphs of exports, which have no gradients, apart.
+    @functools.lru_cache(16)
+    def graph(constants: tuple[tuple[str, np.generic], ...], _: bool) -> Callable[..., tf.Tensor]:
+        return _graph(_for_xla(kernel, dict(constants)) if for_xla else kernel, shared, plan, rank)
+
+    def call(problem: Problem, options: Mapping[str, Any]) -> tf.Tensor:
+        inputs = [_as_tensor(problem[name], dtype) for name, _, dtype in plan.arrays]
+        scalars = {name: options[name] for name, _ in plan.scalars}
+        known = tuple((name, x) for name, x in scalars.items() if for_xla and not tf.is_tensor(x))
+        return graph(known, without_gradients())(
+            *inputs, *map(tf.convert_to_tensor, scalars.values())
+        )
+
+    return call
+
+
+def _for_xla(kernel: Kernel, constants: Mapping[str, np.generic]) -> Kernel:
+    """`kernel` in a form whose gradient XLA can compile inside the loop over chunks.
+
+    That loop stores all that the gradient reads, even axes and numbers of iterations, which XLA
+    needs as constants. The gradient of `compiled` reads only the arguments.
+    """
+    if isinstance(kernel, compiled) and not constants:
+        return kernel
+    # A `tf.function` would give the gradient its forward trace, which lacks our gradient functions.
+    plain = getattr(kernel, "python_function", kernel)
+
+    def with_constants(chunk: Problem, **options: Any) -> tf.Tensor:
+        return plain(chunk, **options | {name: tf.constant(x) for name, x in constants.items()})
+
+    return compiled(with_constants)
+
+
+def _graph(
+    kernel: Kernel, shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
+) -> Callable[..., tf.Tensor]:
     specs = [
         tf.TensorSpec([None] * rank + list(tail) if name in MATRICES else None, dtype, name)
         for name, tail, dtype in plan.arrays
@@ -31,13 +73,7 @@ def traced(
         dtype = named["channel"].dtype
         return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
 
-    graph = tf.function(run, autograph=False).get_concrete_function(*specs)
-
-    def call(problem: Problem, options: Mapping[str, Any]) -> tf.Tensor:
-        inputs = [_as_tensor(problem[name], dtype) for name, _, dtype in plan.arrays]
-        return graph(*inputs, *(tf.convert_to_tensor(options[name]) for name, _ in plan.scalars))
-
-    return call
+    return tf.function(run, autograph=False).get_concrete_function(*specs)
 
 
 def _as_tensor(value: Any, dtype: np.dtype) -> tf.Tensor:
