@@ -25,7 +25,11 @@ setup(
     license_expression="MIT",
     python_requires=">=3.11",
     packages=find_packages(include=["keras_dufp", "keras_dufp.*", "keras_dufp_cli"]),
-    package_data={"keras_dufp": ["py.typed"], "keras_dufp.models": ["*.npz"]},
+    package_data={
+        "keras_dufp": ["py.typed"],
+        "keras_dufp.export.c": ["runtime/*.h"],
+        "keras_dufp.models": ["*.npz"],
+    },
     install_requires=[
         "h5py>=3.11",
         "keras>=3.10,<4",

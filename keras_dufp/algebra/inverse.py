@@ -10,6 +10,7 @@ from keras_dufp.algebra.kernels import COLUMNS, ROWS
 from keras_dufp.algebra.layout import Layout, columns_per_vector
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.matrix import Matrix, constant
+from keras_dufp.algebra.names import named
 from keras_dufp.algebra.tracing import custom_gradient, stored
 
 
@@ -48,7 +49,7 @@ def _complex(*tensors: tf.Tensor) -> list[Matrix]:
 
 @custom_gradient
 def _inverse(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    inverse = -_sweeps(gram, load)
+    inverse = named("loaded_inverse", -_sweeps(gram, load), gram, load)
 
     def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         x, up = _complex(inverse, upstream)
@@ -68,7 +69,7 @@ def _solution(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor) -> tuple[tf.Te
         by_gram = -(inverse @ up @ x.adjoint)
         return by_gram.data, by_gram.diagonal.real.data, (inverse @ up).data
 
-    return solution, gradient
+    return named("loaded_solve", solution, gram, load, right), gradient
 
 
 def _sweeps(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor | None = None) -> tf.Tensor:

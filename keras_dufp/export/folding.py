@@ -22,11 +22,11 @@ def folded(op: tf.Operation, *inputs: tf.Tensor) -> list[tf.Tensor] | None:
     if op.op_def.is_stateful or not all(x.dtype.is_numpy_compatible for x in op.outputs):
         return None
     with tf.init_scope():
-        results = tf.nest.flatten(_evaluate(op, [tf.constant(value) for value in values]))
+        results = tf.nest.flatten(evaluate(op, [tf.constant(value) for value in values]))
     return [tf.constant(result.numpy()) for result in results]
 
 
-def _evaluate(op: tf.Operation, inputs: Sequence[tf.Tensor]) -> Any:
+def evaluate(op: tf.Operation, inputs: Sequence[tf.Tensor]) -> Any:
     function, remaining = getattr(tf.raw_ops, op.type), iter(inputs)
     names = inspect.signature(function).parameters
     arguments = {name: op.get_attr(name) for name in op.node_def.attr if name in names}

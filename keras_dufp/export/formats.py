@@ -1,9 +1,10 @@
 """`export_model`: writes a model, checks what was written, and only then moves it into place."""
 
+import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import keras
 
 from keras_dufp.export import runtimes, writers
 from keras_dufp.export.blame import ExportFailure
+from keras_dufp.export.c import files as c_files
 from keras_dufp.export.subject import Subject
 from keras_dufp.export.trials import NUM_CHANNELS
 from keras_dufp.export.verification import verify
@@ -33,8 +35,8 @@ _FORMATS = {
     "onnx": _Format("ONNX", writers.write_onnx, runtimes.onnx),
     "litert": _Format("LiteRT", writers.write_litert, runtimes.litert),
 }
-FORMATS = tuple(_FORMATS)
-_FORMAT_OF_SUFFIX = {".onnx": "onnx", ".tflite": "litert"}
+FORMATS = (*_FORMATS, "c")
+_FORMAT_OF_SUFFIX = {".onnx": "onnx", ".tflite": "litert", ".c": "c"}
 
 
 def export_model(
@@ -51,7 +53,7 @@ def export_model(
 ) -> None:
     """Writes a model for inputs of fixed sizes and any batch size, completely or not at all.
 
-    In every format, a complex input or output is two float32 ones. So a model from channels to
+    Outside C, a complex input or output is two float32 ones. So a model from channels to
     beamformers maps `channel_real` and `channel_imag`, `[n, L, K N]`, to `beamformer_real` and
     `beamformer_imag`. An `AdaptiveBeamformer` also takes those link parameters that it has:
     `power`, `[n]`; `noise`, `error_variance` and `weights`, `[n, K]`; `error_covariance_real` and
@@ -60,14 +62,17 @@ def export_model(
     dict, or of their `keras.Input`, or else `input_0`, `output_0` and so on. A SavedModel has this
     as `serve_real` and as its default signature, and has a complex `serve` too.
 
+    C is a source file and a header beside it, which need only a C compiler and libm. Its function
+    is named after the file, and takes complex arrays as NumPy's complex64 holds them.
+
     The export is first run in its runtime and compared with Keras. If that cannot be done, a
     warning says why.
 
     Args:
         model: One of our models, or any Keras model, with any inputs and outputs.
         path: A directory for a SavedModel, and otherwise a file.
-        format: `"saved_model"`, `"onnx"` or `"litert"`. By default, `.onnx` and `.tflite` choose
-            the last two.
+        format: `"saved_model"`, `"onnx"`, `"litert"` or `"c"`. By default, `.onnx`, `.tflite` and
+            `.c` choose the last three.
         antennas, users: L and K. By default, those of the channels that the model saw last.
         bands: F, for a model that takes carriers, `[n, F, L, K N]`.
         example: A batch of the model's inputs, on which the export is then checked. It also gives
@@ -82,20 +87,43 @@ def export_model(
     format = format or format_of(path)
     if format not in FORMATS:
         raise ValueError(f"`format` must be one of {FORMATS}. Received: format={format!r}")
-    chosen, is_saved_model = _FORMATS[format], format == "saved_model"
+    is_saved_model = format == "saved_model"
     check_output(path, overwrite=overwrite, directory=is_saved_model)
     if is_saved_model:
         _check_loadable(path)
+    if format == "c":
+        c_files.check_paths(path, overwrite)
     subject = Subject(model, antennas, users, bands, example)
-    options = {"jit_compile": jit_compile} if is_saved_model else {}
-    with atomic_path(path, overwrite=overwrite) as partial:
-        try:
-            chosen.write(subject, partial, **options)
-            verify(subject, functools.partial(chosen.run, partial), chosen.batch_sizes)
-        except ExportFailure as failure:
-            raise ValueError(failure.explained(chosen.title, subject.layers)) from None
-        except runtimes.NotChecked as reason:
-            warnings.warn(about(path, f"not checked against Keras: {reason}"), stacklevel=2)
+    if format == "c":
+        _export_c(subject, path, overwrite)
+        return
+    chosen, options = _FORMATS[format], {"jit_compile": jit_compile} if is_saved_model else {}
+    with atomic_path(path, overwrite=overwrite) as partial, _reported(subject, path, chosen.title):
+        chosen.write(subject, partial, **options)
+        verify(subject, functools.partial(chosen.run, partial), chosen.batch_sizes)
+
+
+def _export_c(subject: Subject, path: FilePath, overwrite: bool) -> None:
+    with (
+        atomic_path(path, overwrite=overwrite) as source,
+        atomic_path(c_files.header_path(path), overwrite=overwrite) as header,
+        _reported(subject, path, "C", depth=2),
+    ):
+        files = c_files.Files(subject, path)
+        source.write_text(files.source, encoding="utf-8")
+        header.write_text(files.header, encoding="utf-8")
+        verify(subject, files.run, (NUM_CHANNELS, 1))
+
+
+@contextlib.contextmanager
+def _reported(subject: Subject, path: FilePath, title: str, depth: int = 1) -> Iterator[None]:
+    """Turns what went wrong into words for the user, who is `depth` calls away."""
+    try:
+        yield
+    except ExportFailure as failure:
+        raise ValueError(failure.explained(title, subject.layers)) from None
+    except runtimes.NotChecked as reason:
+        warnings.warn(about(path, f"not checked against Keras: {reason}"), stacklevel=3 + depth)
 
 
 def format_of(path: FilePath) -> str:

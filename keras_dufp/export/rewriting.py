@@ -17,6 +17,13 @@ from keras_dufp.export.endpoints import Parts, traced
 # A rule takes an operation and its new inputs. It gives one new output, or a list of them.
 Rule = Callable[..., Any]
 
+PASSED_ON = (
+    *("Identity", "IdentityN", "StopGradient", "ReadVariableOp"),
+    *("CheckNumerics", "PreventGradient", "XlaOptimizationBarrier"),
+)
+CALLS = ("PartitionedCall", "StatefulPartitionedCall")
+BRANCHES, LOOPS = ("If", "StatelessIf"), ("While", "StatelessWhile")
+
 
 def rewrite(function: Any, rule: Rule) -> Any:
     """`function` with the same signature, and with `rule` in place of each plain operation."""
@@ -94,7 +101,7 @@ def _branch(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
 def _loop(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
     condition, body = (called_graph(op, name, op.outputs) for name in ("cond", "body"))
     # The other inputs are what the loop only reads.
-    changing = [i for i, x in enumerate(body.outputs) if _origin(x) is not body.inputs[i]]
+    changing = [i for i, x in enumerate(body.outputs) if origin(x) is not body.inputs[i]]
 
     def merged(carry: Sequence[Any]) -> list[Any]:
         changed = dict(zip(changing, carry, strict=True))
@@ -116,14 +123,13 @@ def _loop(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
     return merged(last)
 
 
-def _origin(tensor: tf.Tensor) -> tf.Tensor:
-    return _origin(tensor.op.inputs[0]) if tensor.op.type == "Identity" else tensor
+def origin(tensor: tf.Tensor) -> tf.Tensor:
+    return origin(tensor.op.inputs[0]) if tensor.op.type == "Identity" else tensor
 
 
 _STRUCTURES = {
-    **dict.fromkeys(("Identity", "IdentityN", "StopGradient", "ReadVariableOp"), _passed_on),
-    **dict.fromkeys(("CheckNumerics", "PreventGradient", "XlaOptimizationBarrier"), _passed_on),
-    **dict.fromkeys(("PartitionedCall", "StatefulPartitionedCall"), _call),
-    **dict.fromkeys(("If", "StatelessIf"), _branch),
-    **dict.fromkeys(("While", "StatelessWhile"), _loop),
+    **dict.fromkeys(PASSED_ON, _passed_on),
+    **dict.fromkeys(CALLS, _call),
+    **dict.fromkeys(BRANCHES, _branch),
+    **dict.fromkeys(LOOPS, _loop),
 }

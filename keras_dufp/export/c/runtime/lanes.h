@@ -1,0 +1,130 @@
+/* Moves channels between the caller's arrays and the lanes. `used` lanes hold a channel each. */
+
+#if defined(__clang__)
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
+#endif
+#define ZIP_2(i) i, i + LANES
+#define ZIP_4(i) ZIP_2(i), ZIP_2(i + 1)
+#define ZIP_8(i) ZIP_4(i), ZIP_4(i + 2)
+#define ZIP_16(i) ZIP_8(i), ZIP_8(i + 4)
+#if LANES == 16
+#define ZIP ZIP_16
+#elif LANES == 8
+#define ZIP ZIP_8
+#elif LANES == 4
+#define ZIP ZIP_4
+#elif LANES != 1
+#error "DUFP_LANES must be 1, 4, 8 or 16."
+#endif
+
+/* Interleaving the upper and the lower rows log2(LANES) times transposes a square. */
+INLINE void transpose(vec rows[LANES])
+{
+#if LANES > 1
+    UNROLL for (int round = 0; round < (LANES == 16 ? 4 : LANES == 8 ? 3 : 2); round++) {
+        vec next[LANES];
+        UNROLL for (int i = 0; i < LANES / 2; i++) {
+            next[2 * i] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP(0));
+            next[2 * i + 1] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP(LANES / 2));
+        }
+        UNROLL for (int i = 0; i < LANES; i++)
+            rows[i] = next[i];
+    }
+#else
+    (void)rows;
+#endif
+}
+
+/* Moves to and from a square of the caller's floats start at 0 and then where memory is aligned.
+   The last one ends with the row. This gives the next start, or `size` after the last. */
+INLINE int next_square(const float *row, int start, int size)
+{
+    const int aligned = start + LANES - (int)((uintptr_t)(row + start) / sizeof(float) % LANES);
+    return start + LANES == size ? size : least(size % LANES ? start + LANES : aligned, size - LANES);
+}
+
+/* `faults` turns from 0 to NaN in a lane that meets a number that is not finite. */
+INLINE void note_faults(vec *faults, const vec rows[LANES])
+{
+    vec zeros = rows[0] * 0.0f;
+    UNROLL for (int i = 1; i < LANES; i++)
+        zeros += rows[i] * 0.0f;
+    *faults += zeros;
+}
+
+/* Spare lanes get copies of a channel. */
+KERNEL load(vec *out, const float *from, int size, int used, vec *faults)
+{
+    vec found = *faults;
+    if (size < LANES) {
+        for (int i = 0; i < size; i++)
+            out[i] = splat(from[i]);
+        for (int lane = 1; lane < used; lane++)
+            for (int i = 0; i < size; i++)
+                LANE(out[i], lane) = from[lane * size + i];
+        for (int i = 0; i < size; i++)
+            found += out[i] * 0.0f;
+    } else {
+        for (int start = 0; start < size; start = next_square(from, start, size)) {
+            vec rows[LANES];
+            UNROLL for (int i = 0; i < LANES; i++)
+                memcpy(&rows[i], from + (size_t)least(i, used - 1) * size + start, sizeof(vec));
+            transpose(rows);
+            note_faults(&found, rows);
+            UNROLL for (int i = 0; i < LANES; i++)
+                out[start + i] = rows[i];
+        }
+    }
+    *faults = found;
+}
+
+KERNEL store(float *to, const vec *x, int size, int used, vec *faults)
+{
+    vec found = *faults;
+    if (size < LANES) {
+        for (int i = 0; i < size; i++) {
+            found += x[i] * 0.0f;
+            for (int lane = 0; lane < used; lane++)
+                to[lane * size + i] = LANE(x[i], lane);
+        }
+    } else {
+        for (int start = 0; start < size; start = next_square(to, start, size)) {
+            vec rows[LANES];
+            UNROLL for (int i = 0; i < LANES; i++)
+                rows[i] = x[start + i];
+            note_faults(&found, rows);
+            transpose(rows);
+            UNROLL for (int i = 0; i < LANES; i++)
+                if (i < used)
+                    memcpy(to + (size_t)i * size + start, &rows[i], sizeof(vec));
+        }
+    }
+    *faults = found;
+}
+
+/* Gives zeros to the channels with a fault. */
+INLINE void clear(float *to, int size, int used, const vec *faults)
+{
+    for (int lane = 0; lane < used; lane++)
+        if (LANE(*faults, lane) != 0)
+            memset(to + (size_t)lane * size, 0, size * sizeof(float));
+}
+
+INLINE int count_faults(const vec *faults, int used)
+{
+    int count = 0;
+    for (int lane = 0; lane < used; lane++)
+        count += LANE(*faults, lane) != 0;
+    return count;
+}
+
+/* Whether a loop must go on. A channel with a fault might never end it, and has no say. */
+INLINE int any_running(const vec *running, const vec *faults, int used)
+{
+    for (int lane = 0; lane < used; lane++)
+        if (LANE(*running, lane) != 0 && LANE(*faults, lane) == 0)
+            return 1;
+    return 0;
+}

@@ -1,0 +1,129 @@
+/* Products of an m x k and a k x n matrix. The sizes and strides are constants at each call.
+
+   A block of the result stays in registers. The last block overlaps the one before it, so that
+   all have one size. Results are in C order, with the imaginary parts after the real ones. */
+
+#define REAL_ROWS 4
+#define REAL_COLUMNS (REGISTERS / 8)
+#define COMPLEX_ROWS 2
+#define COMPLEX_COLUMNS (REGISTERS / 8)
+
+/* The least size of block that needs no more blocks than `most` would. */
+INLINE int block_size(int length, int most)
+{
+    const int blocks = (length + most - 1) / most;
+    return (length + blocks - 1) / blocks;
+}
+
+#define EACH_BLOCK(first, size, length) \
+    for (int first##_next = 0, first = 0; first##_next < (length); \
+         first##_next += (size), first = least(first##_next, (length) - (size)))
+#define EACH_OF(i, size, most) UNROLL for (int i = 0; i < (most); i++) if (i < (size))
+
+/* The left factor is `a`, or if it `is_shared` by all lanes, `weights`. */
+INLINE void blocked_product(vec *out, const vec *a, const float *weights, int is_shared,
+                            const vec *b, int m, int n, int k, int a_row, int a_column, int b_row,
+                            int b_column)
+{
+    const int rows = block_size(m, REAL_ROWS), columns = block_size(n, REAL_COLUMNS);
+    EACH_BLOCK(left, columns, n) EACH_BLOCK(top, rows, m) {
+        vec total[REAL_ROWS][REAL_COLUMNS];
+        EACH_OF(i, REAL_ROWS, REAL_ROWS) EACH_OF(j, REAL_COLUMNS, REAL_COLUMNS)
+            total[i][j] = splat(0);
+        for (int t = 0; t < k; t++)
+            EACH_OF(i, rows, REAL_ROWS) {
+                const int at = (top + i) * a_row + t * a_column;
+                const vec x = is_shared ? splat(weights[at]) : a[at];
+                EACH_OF(j, columns, REAL_COLUMNS)
+                    total[i][j] += x * b[t * b_row + (left + j) * b_column];
+            }
+        EACH_OF(i, rows, REAL_ROWS) EACH_OF(j, columns, REAL_COLUMNS)
+            out[(top + i) * n + left + j] = total[i][j];
+    }
+}
+
+INLINE void real_product(vec *out, const vec *a, const vec *b, int m, int n, int k, int a_row,
+                         int a_column, int b_row, int b_column)
+{
+    blocked_product(out, a, NULL, 0, b, m, n, k, a_row, a_column, b_row, b_column);
+}
+
+/* `dense` for one lane, with the rows of the result across a vector. */
+INLINE void narrow_dense(vec *out, const vec *b, const float *weights, int lane, int m, int n,
+                         int k, int pitch, int b_row, int b_column)
+{
+    const int vectors = (m + LANES - 1) / LANES;
+    const int rows = block_size(vectors, 2), columns = block_size(n, 4);
+    EACH_BLOCK(left, columns, n) EACH_BLOCK(top, rows, vectors) {
+        vec total[2][4];
+        EACH_OF(i, 2, 2) EACH_OF(j, 4, 4)
+            total[i][j] = splat(0);
+        for (int t = 0; t < k; t++)
+            EACH_OF(i, rows, 2) {
+                vec x;
+                memcpy(&x, weights + t * pitch + (top + i) * LANES, sizeof x);
+                EACH_OF(j, columns, 4)
+                    total[i][j] += x * ((const float *)&b[t * b_row + (left + j) * b_column])[lane];
+            }
+        float result[4][2 * LANES];
+        EACH_OF(i, rows, 2) EACH_OF(j, columns, 4) {
+            const vec x = total[i][j];
+            memcpy(&result[j][i * LANES], &x, sizeof x);
+        }
+        for (int i = 0; i < least(rows * LANES, m - top * LANES); i++) {
+            vec *row = out + (top * LANES + i) * n + left;
+            if (lane == 0) {
+                EACH_OF(j, columns, 4) row[j] = splat(result[j][i]);
+            } else {
+                EACH_OF(j, columns, 4) LANE(row[j], lane) = result[j][i];
+            }
+        }
+    }
+}
+
+/* The weights are transposed, in rows of `pitch`. A few channels go faster one at a time. */
+INLINE void dense(vec *out, const vec *b, const float *weights, int used, int m, int n, int k,
+                  int pitch, int b_row, int b_column)
+{
+    if (4 * used > least(LANES, m))
+        blocked_product(out, NULL, weights, 1, b, m, n, k, 1, pitch, b_row, b_column);
+    else
+        for (int lane = 0; lane < used; lane++)
+            narrow_dense(out, b, weights, lane, m, n, k, pitch, b_row, b_column);
+}
+
+/* A sign of -1 conjugates that factor. Of a Hermitian result only the lower half is computed. */
+INLINE void complex_product(vec *out, const vec *a_real, const vec *a_imag, const vec *b_real,
+                            const vec *b_imag, int m, int n, int k, int a_row, int a_column,
+                            int b_row, int b_column, int a_sign, int b_sign, int is_hermitian)
+{
+    const int rows = block_size(m, COMPLEX_ROWS), columns = block_size(n, COMPLEX_COLUMNS);
+    EACH_BLOCK(left, columns, n) EACH_BLOCK(top, rows, m) {
+        if (is_hermitian && top + rows <= left)
+            continue;
+        vec real[COMPLEX_ROWS][COMPLEX_COLUMNS], imag[COMPLEX_ROWS][COMPLEX_COLUMNS];
+        EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) EACH_OF(j, COMPLEX_COLUMNS, COMPLEX_COLUMNS)
+            real[i][j] = imag[i][j] = splat(0);
+        for (int t = 0; t < k; t++)
+            EACH_OF(j, columns, COMPLEX_COLUMNS) EACH_OF(i, rows, COMPLEX_ROWS) {
+                const int in_a = (top + i) * a_row + t * a_column;
+                const int in_b = t * b_row + (left + j) * b_column;
+                const vec p = a_real[in_a], q = a_imag[in_a], u = b_real[in_b], v = b_imag[in_b];
+                real[i][j] += p * u;
+                real[i][j] = a_sign == b_sign ? real[i][j] - q * v : real[i][j] + q * v;
+                imag[i][j] = b_sign > 0 ? imag[i][j] + p * v : imag[i][j] - p * v;
+                imag[i][j] = a_sign > 0 ? imag[i][j] + q * u : imag[i][j] - q * u;
+            }
+        EACH_OF(i, rows, COMPLEX_ROWS) EACH_OF(j, columns, COMPLEX_COLUMNS) {
+            out[(top + i) * n + left + j] = real[i][j];
+            out[(m + top + i) * n + left + j] = imag[i][j];
+        }
+    }
+    for (int i = 0; is_hermitian && i < m; i++) {
+        out[(m + i) * n + i] = splat(0);
+        for (int j = 0; j < i; j++) {
+            out[j * n + i] = out[i * n + j];
+            out[(m + j) * n + i] = -out[(m + i) * n + j];
+        }
+    }
+}
