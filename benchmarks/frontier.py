@@ -13,7 +13,7 @@ import keras_dufp as dufp
 from benchmarks import cases
 from benchmarks.timing import figure, print_table, side_by_side
 from keras_dufp import baselines
-from keras_dufp.downlink.parameters import is_textbook
+from keras_dufp.downlink.structure import structure_of
 
 CASES = {
     "The paper's cell, 800 of 4 x 4": cases.paper_cell,
@@ -34,7 +34,7 @@ def measure(H: np.ndarray, link: dict[str, Any]) -> Curves:
         "WMMSE from RZF": (partial(baselines.wmmse, start="rzf"), (1, 3, 10, 100)),
         "Extrapolated WMMSE": (baselines.extrapolated_wmmse, _ITERATIONS),
     }
-    if is_textbook(link):
+    if structure_of(link).is_textbook:
         peers["Greedy selection and WMMSE"] = baselines.greedy_wmmse, _ITERATIONS[:-1:2]
     runs = {"beamform": [partial(dufp.beamform, H, effort=x, **link) for x in EFFORTS]}
     for name, (solve, counts) in peers.items():

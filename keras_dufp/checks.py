@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.downlink.parameters import TABLE
+
 # Powers and their ratios must stay inside the range of float32.
 _SMALLEST, _LARGEST = 1e-30, 1e30
-_MUST_BE_POSITIVE = ("power", "noise", "antenna_power", "site_power", "alpha")
+_MUST_BE_POSITIVE = ("alpha", *(name for name, row in TABLE.items() if row.check == "positive"))
 # Asking TensorFlow about these would take longer than checking them.
 _PLAIN = (np.ndarray, float, int)
 

@@ -10,6 +10,7 @@ import scipy.special
 import tensorflow as tf
 
 from keras_dufp import checks, problems
+from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.draws import uniform
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.algebra.tracing import compiled
@@ -17,12 +18,21 @@ from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
 from keras_dufp.downlink import objectives
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import LIMITS, sites_of, trailing_shape, user_antennas_of
+from keras_dufp.downlink.parameters import (
+    LIMITS,
+    rank_of,
+    sites_of,
+    trailing_shape,
+    user_antennas_of,
+)
 
 _MOST_DRAWS_PER_BLOCK = 1024
 _MOST_CHANNELS_PER_CHUNK = 128
 _RESPONSES_PER_DRAW = 2**13
+_RESPONSES_PER_BLOCK = _RESPONSES_PER_DRAW * _MOST_DRAWS_PER_BLOCK
 _COVARIANCE_ENTRIES_PER_CHUNK = 2**16
+# What limits V, and has no part in its rates.
+_CONSTRAINTS = (*LIMITS, "serving", "streams", "total_streams", "bands_per_precoder")
 
 
 @tf.autograph.experimental.do_not_convert
@@ -106,13 +116,13 @@ def _quantile(
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         keywords = keywords | {"error_variance": 0.0}
     problem = _check(H, V, **keywords)
-    antennas, columns = (size or 1 for size in problem["channel"].shape[-2:])
+    *bands, antennas, columns = (x or 1 for x in problem["channel"].shape[-rank_of(problem) :])
     size = min(_RESPONSES_PER_DRAW // columns**2, _MOST_CHANNELS_PER_CHUNK)
     if "error_covariance" in problem:
         size = min(size, _COVARIANCE_ENTRIES_PER_CHUNK // (columns * antennas**2))
     return _scores(
         problem,
-        size=max(size, 1),
+        size=max(size // math.prod(bands), 1),
         seed=np.int32(checks.check_seed(seed)),
         rank=rank,
         num_draws=num_draws,
@@ -177,7 +187,9 @@ def _check(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, Any]:
     }
     problem = problems.check_problem(channel, given)
     problem["beamformer"] = checks.check_like_channel("V", beamformer, problem["channel"])
-    rest = {name: x for name, x in problem.items() if name not in (*LIMITS, "serving", "streams")}
+    rest = {name: x for name, x in problem.items() if name not in (*_CONSTRAINTS, "is_exclusive")}
+    # Each band is scored with the V that it has.
+    rest |= {"bands_per_precoder": 1} if "bands_per_precoder" in problem else {}
     if values := problems.known(problem):
         _warn_if_infeasible(values)
         parts = values["beamformer"].reshape(*values["channel"].shape[:-2], -1)
@@ -189,25 +201,31 @@ def _check(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, Any]:
 
 def _warn_if_infeasible(problem: dict[str, Any]) -> None:
     V, size = problem["beamformer"], user_antennas_of(problem)
-    for name in problem.keys() & {*LIMITS, "serving", "streams"}:
-        powers = (abs(V) ** 2).reshape(*V.shape[:-1], -1, size)
+    for name in problem.keys() & _CONSTRAINTS:
+        powers, limit = (abs(V) ** 2).reshape(*V.shape[:-1], -1, size), problem[name]
         if name == "streams":
-            broken = powers[..., problem[name] :].any()
+            broken = (powers * (np.arange(size) >= np.array(limit)[..., None])).any()
+        elif name == "total_streams":
+            broken = V.any(-2).sum(-1).max() > limit
+        elif name == "bands_per_precoder":
+            first = V.take(np.arange(V.shape[-3]) // limit * limit, -3)
+            broken = not np.allclose(V, first, 0, 1e-3 * abs(V).max())
         elif name == "serving":
             sent = powers.sum(-1).reshape(*V.shape[:-2], sites_of(problem), -1, powers.shape[-2])
-            broken = (sent.sum(-2) * (1 - problem[name])).any()
+            broken = (sent.sum(-2) * (1 - limit)).any()
         else:
             used = powers.reshape(*V.shape[:-2], *trailing_shape(name, problem), -1).sum(-1)
-            broken = (used > 1.001 * problem[name]).any()
+            broken = (used > 1.001 * limit).any()
         if broken:
             warnings.warn(f"`V` does not keep to `{name}`.", stacklevel=5)
 
 
-def _link(chunk: Problem, dtype: tf.DType) -> Link:
+def _link(chunk: Problem, dtype: tf.DType) -> tuple[Link, Matrix]:
     beamformer = tf.stop_gradient(chunk["beamformer"])
-    power = tf.reduce_sum(tf.math.real(beamformer * tf.math.conj(beamformer)), [1, 2])
+    power = tf.reduce_sum(tf.math.real(beamformer * tf.math.conj(beamformer)), [-2, -1])
     # Any positive power gives the same rates; that of V keeps float32 in range.
-    return link_of({**chunk, "power": tf.where(power > 1e-30, power, 1)}, dtype)
+    link = link_of({**chunk, "power": tf.where(power > 1e-30, power, 1)}, dtype)
+    return link, link.rescaled(chunk["beamformer"])
 
 
 @Batched
@@ -227,15 +245,21 @@ def _score_chunk(
 ) -> tf.Tensor:
     if error_model is ISOTROPIC:
         chunk = {**chunk, "channel": _turned(chunk["channel"], tf.stack([seed, ~chunk["index"]]))}
-    link = _link(chunk, tf.float32)
-    num_blocks = math.ceil(num_draws / _MOST_DRAWS_PER_BLOCK)
+    link, V = _link(chunk, tf.float32)
+    responses = link.bands.length * link.H.columns**2
+    most = (
+        min(max(_RESPONSES_PER_BLOCK // responses, 1), _MOST_DRAWS_PER_BLOCK)
+        if link.bands.length > 1
+        else _MOST_DRAWS_PER_BLOCK
+    )
+    num_blocks = math.ceil(num_draws / most)
     block_size = math.ceil(num_draws / num_blocks)
 
     def block(index: tf.Tensor | int) -> tf.Tensor:
         block_seed = tf.stack([seed, chunk["index"] * num_blocks + index])
-        return error_model.wsr_draws(link, block_size, block_seed, objective)
+        return error_model.wsr_draws(link, V, block_size, block_seed, objective)
 
-    shape = [-1] if objective else [-1, link.weights.columns]
+    shape = [-1] if objective else [-1, link.users]
     if num_blocks == 1:
         return tf.reshape(order_statistic(block(0), rank), shape)
     blocks = tf.map_fn(
@@ -247,13 +271,12 @@ def _score_chunk(
 
 def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
     """A user's phase changes no rate, but it keeps like channels from erring alike."""
-    count, _, users = channel.shape
-    angle = 2 * math.pi * uniform([count, 1, users], seed)
+    count, *between, users = channel.shape
+    angle = 2 * math.pi * uniform([count, *[1] * len(between), users], seed)
     return channel * tf.cast(tf.complex(tf.cos(angle), tf.sin(angle)), channel.dtype)
 
 
 @Batched
 def _values(chunk: Problem, objective: str | None) -> tf.Tensor:
-    link = _link(chunk, tf.float64)
-    values = objectives.value(objective, link.H, link.V, link.weights).unpack([-1])[:, 0]
-    return values[:, 0] if objective else values
+    link, V = _link(chunk, tf.float64)
+    return tf.reshape(objectives.exact(objective, link, V), [-1] if objective else [-1, link.users])

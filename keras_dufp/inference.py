@@ -3,7 +3,7 @@
 import functools
 import itertools
 import weakref
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import keras
@@ -13,17 +13,26 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.algebra import compiled
 from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink.parameters import CELL, LIMITS, full_shape, is_textbook, simplest
-from keras_dufp.downlink.solver import Goal
+from keras_dufp.downlink.parameters import (
+    AXES,
+    CELL,
+    KEYWORDS,
+    LIMITS,
+    full_shape,
+    matrix_size,
+    rank_of,
+)
+from keras_dufp.downlink.structure import structure_of
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate, check_goal
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.models import driver
 from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp.problems import check_keywords, check_problem, with_defaults
+from keras_dufp.problems import check_keywords, check_problem, simplest, with_defaults
+from keras_dufp.solvers.strategy import Goal
 
-# One small layer is over so soon that the cost of a call counts. Two such chunks hold a carrier.
-_FAST_STRETCH = 1.8
+# One small layer is over so soon that the cost of a call counts.
+_FAST_OVERHEAD = 0.2
 
 _solvers: weakref.WeakKeyDictionary[keras.Model, Batched] = weakref.WeakKeyDictionary()
 
@@ -38,10 +47,13 @@ def beamform(
     *,
     error_covariance: Any = None,
     user_antennas: int | None = None,
-    streams: int | None = None,
+    streams: int | Sequence[int] | None = None,
     antenna_power: Any = None,
     site_power: Any = None,
     serving: Any = None,
+    bands_per_precoder: int | None = None,
+    total_streams: int | None = None,
+    max_rate: float | None = None,
     objective: str | None = None,
     effort: str | None = None,
     gamma: float | None = None,
@@ -63,10 +75,16 @@ def beamform(
         error_covariance: In place of `error_variance`: that of each of a user's columns, Hermitian
             and positive semidefinite; broadcasts to `[..., K, L, L]`.
         user_antennas: N; 1 by default.
-        streams: At most this many for a user, whose other columns of V are 0; N by default.
+        streams: At most this many for a user, whose other columns of V are 0; one number, or one
+            for each user. N by default.
         antenna_power: A limit for each antenna; broadcasts to `[..., L]`.
         site_power: A limit for each of S equal, neighbouring groups of antennas, `[..., S]`.
         serving: Whether a site may send to a user; boolean, and broadcasts to `[..., S, K]`.
+        bands_per_precoder: Makes `H` a carrier, `[..., F, L, K N]`, on which each group of so many
+            neighbouring bands shares one precoder; the last group may be shorter. The objective is
+            taken of the users' mean rates over the bands. The other keywords' `...` ends in F.
+        total_streams: At most this many columns of V are not 0 in any band.
+        max_rate: The most that a stream earns on a band, in bit/s/Hz: 7.4 for 256-QAM.
         objective: `"sum"` by default, which may give a weak user nothing; `"proportional_fair"`,
             the weighted sum of the rates' logarithms; or `"max_min"`, the least `rate_k / w_k`.
         effort: `"fast"`, for a slot's deadline; `"default"`; or `"best"`, which takes about ten
@@ -81,28 +99,18 @@ def beamform(
     Returns:
         `V`, with the shape and the type of `H`.
     """
-    keywords = {
-        "power": power,
-        "noise": noise,
-        "error_variance": error_variance,
-        "weights": weights,
-    }
-    keywords |= {"error_covariance": error_covariance, "user_antennas": user_antennas}
-    keywords |= {"streams": streams, "antenna_power": antenna_power, "site_power": site_power}
-    given = {name: x for name, x in (keywords | {"serving": serving}).items() if x is not None}
+    given = {name: x for name, x in locals().items() if name in KEYWORDS and x is not None}
     goal = {"objective": objective, "effort": effort, "gamma": gamma}
     goal = {name: x for name, x in goal.items() if x is not None}
     if model is None:
-        problem = simplest(check_problem(H, with_defaults({"noise": 1.0} | given)))
+        problem = simplest(check_problem(H, with_defaults(given)))
         aim = check_goal(**{"effort": "default"} | goal) if goal else Goal(effort="default")
-        textbook = is_textbook(problem)
-        stretch = _FAST_STRETCH if textbook and aim.effort == "fast" else 1
-        return _pretrained(textbook, aim)(problem, stretch=stretch)
+        return _pretrained(structure_of(problem).is_textbook, aim)(problem)
     _check_goal(model, goal)
     if isinstance(model, BeamformingModel):
-        problem = check_problem(H, with_defaults({"noise": 1.0} | _kept(model, given) | given))
-        if None not in problem["channel"].shape[-2:]:
-            model.adapt_to_size(*problem["channel"].shape[-2:])
+        problem = check_problem(H, with_defaults(_kept(model, given) | given))
+        if None not in matrix_size(problem):
+            model.adapt_to_size(*matrix_size(problem))
     else:
         problem = _stock_problem(model, H, given)
     if model not in _solvers:
@@ -154,8 +162,11 @@ def _pretrained(textbook: bool, goal: Goal) -> Batched:
         return {"values": list(map(tf.constant, values))}
 
     kernel = compiled(lambda chunk, values: _solve(model(), True, chunk, values))
+    overhead = _FAST_OVERHEAD if textbook and goal.effort == "fast" else 0
     # In real cells an idle user costs too much time.
-    return Batched(kernel, constants, name=f"pretrained {textbook} {goal}", pads=textbook)
+    return Batched(
+        kernel, constants, name=f"pretrained {textbook} {goal}", pads=textbook, overhead=overhead
+    )
 
 
 def _check_goal(model: keras.Model, goal: dict[str, Any]) -> None:
@@ -183,7 +194,7 @@ def _stock_problem(model: Any, H: Any, given: dict[str, Any]) -> dict[str, Any]:
         raise ValueError(f"`model` must be a Keras model. Received: {type(model).__name__}")
     starts = [x for x in driver.layers_in(model) if isinstance(x, StartLayer)]
     links = [{"user_antennas": 1} | start.link() for start in starts] or [{}]
-    problem = check_problem(H, starts[0].link() if starts else {})
+    problem = check_problem(H, starts[0].link() if starts else {}, reads_structure=False)
     for name, value in check_keywords(
         {"user_antennas": problem.get("user_antennas", 1)} | given
     ).items():
@@ -195,13 +206,15 @@ def _stock_problem(model: Any, H: Any, given: dict[str, Any]) -> dict[str, Any]:
             )
     if not model.built:
         with tf.init_scope():
-            model(np.ones((1, *problem["channel"].shape[-2:]), "complex64"))
-    return {"channel": problem["channel"]}
+            model(np.ones((1, *problem["channel"].shape[-rank_of(problem) :]), "complex64"))
+    return {name: x for name, x in problem.items() if name in ("channel", "bands_per_precoder")}
 
 
 def _same(name: str, value: Any, own: Any, problem: dict[str, Any]) -> bool:
     if own is None or tf.is_symbolic_tensor(value):
         return False
+    if name not in AXES:
+        return value == own
     checks.check_broadcast(name, np.shape(value), full_shape(name, problem), "the model's")
     return np.allclose(value, own, rtol=1e-6, atol=0)
 
@@ -210,7 +223,8 @@ def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -
     problem = {name: x for name, x in chunk.items() if name != "index"}
     with keras.StatelessScope(list(zip(model.weights, values, strict=True))):
         if is_ours:
-            return model.unfold(problem).link.beamformer([-1])
+            link, V, _ = model.unfold(problem)
+            return link.beamformer(V)
         return driver.beamformer_of(model(problem["channel"]), problem["channel"])
 
 

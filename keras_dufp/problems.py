@@ -1,91 +1,124 @@
 """Turns a caller's channels and keywords into a checked problem."""
 
+import functools
 import math
 import warnings
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.algebra.family import ROUNDING
+from keras_dufp.covariances import check_covariance
 from keras_dufp.downlink.parameters import (
     AXES,
-    CELL,
-    CELL_SIZES,
+    ERRORS,
+    KEYWORDS,
     LIMITS,
-    PARAMETERS,
+    TABLE,
+    Keywords,
     full_shape,
-    real_diagonals,
+    group_size_of,
+    matrix_size,
     sites_of,
     trailing_shape,
     user_antennas_of,
 )
 
-DEFAULT_POWER, DEFAULT_ERROR_VARIANCE = 10.0, 0.05
+DEFAULTS = {name: row.default for name, row in TABLE.items() if row.default is not None}
+DEFAULT_POWER, DEFAULT_ERROR_VARIANCE = DEFAULTS["power"], DEFAULTS["error_variance"]
 
 _PLAUSIBLE_SNR_DB = (-45, 90)
 _GREATEST_SNR_DB = 150
 _PLAUSIBLE_NMSE_DB = 20
 
 
-def with_defaults(
-    keywords: Mapping[str, Any], error_variance: float = DEFAULT_ERROR_VARIANCE
-) -> dict[str, Any]:
-    """The keywords that are given, with a total power and an error where no other kind is."""
-    for name in keywords.keys() - {*PARAMETERS, *CELL}:
-        raise TypeError(f"`{name}` is no keyword of a downlink. They are {(*PARAMETERS, *CELL)}.")
+def with_defaults(keywords: Keywords, **defaults: float) -> dict[str, Any]:
+    """The keywords that are given, and the table's defaults or these for the rest."""
+    for name in keywords.keys() - set(KEYWORDS):
+        raise TypeError(f"`{name}` is no keyword of a downlink. They are {KEYWORDS}.")
     # A noise of None is kept, to be refused.
     given = {name: x for name, x in keywords.items() if x is not None or name == "noise"}
-    if given.keys().isdisjoint(LIMITS):
-        given["power"] = DEFAULT_POWER
-    if "error_covariance" not in given:
-        given.setdefault("error_variance", error_variance)
-    return {"weights": 1.0} | given
+    usual = (DEFAULTS | defaults).items()
+    return {
+        name: x for name, x in usual if given.keys().isdisjoint(TABLE[name].replaced_by)
+    } | given
 
 
-def check_keywords(keywords: Mapping[str, Any]) -> dict[str, Any]:
+def check_keywords(keywords: Keywords) -> dict[str, Any]:
     """What can be checked without the channels."""
-    if "error_variance" in keywords and "error_covariance" in keywords:
+    return _checked(keywords)[0]
+
+
+def _checked(keywords: Keywords) -> tuple[dict[str, Any], np.ndarray | None]:
+    """`check_keywords`, and the diagonals of covariances that are known to have nothing else."""
+    if keywords.keys() >= set(ERRORS):
         raise ValueError("Give `error_variance` or `error_covariance`, not both.")
-    special = {"error_covariance": check_covariance, "serving": _check_mask}
-    special |= dict.fromkeys(CELL_SIZES, checks.check_count)
-    checked = {
-        name: special.get(name, checks.check_parameter)(name, x) for name, x in keywords.items()
-    }
-    size = checked.get("user_antennas", 1)
-    if checked.get("streams", 1) > size:
+    checked, diagonals = {}, None
+    for name, value in keywords.items():
+        if (kind := TABLE[name].check) == "covariance":
+            checked[name], diagonals = check_covariance(name, value)
+        else:
+            checked[name] = _CHECKS[kind](name, value)
+    size, streams = checked.get("user_antennas", 1), checked.get("streams", 1)
+    if (max(streams) if isinstance(streams, tuple) else streams) > size:
         raise ValueError(
-            f"`streams` must be at most user_antennas={size}. "
-            f"Received: streams={checked['streams']}"
+            f"`streams` must be at most user_antennas={size}. Received: streams={streams}"
         )
     # Sizes that change nothing are left out, so that they compile nothing new.
     plain = {"user_antennas": 1, "streams": size}
-    return {name: x for name, x in checked.items() if name not in plain or x != plain[name]}
+    return {
+        name: x for name, x in checked.items() if name not in plain or x != plain[name]
+    }, diagonals
 
 
-def check_problem(channel: Any, keywords: Mapping[str, Any], least_rank: int = 2) -> dict[str, Any]:
-    problem = {"channel": checks.check_matrices("H", channel, least_rank)} | check_keywords(
-        keywords
-    )
-    check_shapes(problem)
+def check_problem(
+    channel: Any, keywords: Keywords, least_rank: int = 2, reads_structure: bool = True
+) -> dict[str, Any]:
+    """If it `reads_structure`, the problem is marked with the structure of its known values."""
+    channel = checks.check_matrices("H", channel, least_rank)
+    checked, diagonals = _checked(keywords)
+    check_shapes(problem := {"channel": channel} | checked)
+    if group_size_of(problem) and len(channel.shape) <= least_rank:
+        axes = "[..., F, L, K]" if least_rank == 2 else "[n, ..., F, L, K]"
+        raise ValueError(
+            f"With `bands_per_precoder`, H must be a carrier, {axes}. "
+            f"Received: shape {tuple(channel.shape)}"
+        )
+    if reads_structure and diagonals is not None:
+        del problem["error_covariance"]
+        problem["error_profile"] = diagonals
+    if reads_structure and isinstance(serving := problem.get("serving"), np.ndarray):
+        shape = np.broadcast_shapes(serving.shape, trailing_shape("serving", problem))
+        problem["is_exclusive"] = bool(np.broadcast_to(serving, shape).sum(-2).max() <= 1)
     if "noise" in problem and not problem.keys().isdisjoint(LIMITS) and (values := known(problem)):
         check_units(values)
     return problem
 
 
-def known(problem: Mapping[str, Any]) -> dict[str, Any] | None:
+def simplest(problem: Keywords) -> dict[str, Any]:
+    """The same problem in the keywords of the paper's cell, as far as it has them."""
+    problem = dict(problem)
+    if (profile := problem.get("error_profile")) is not None and (
+        profile == profile[..., :1]
+    ).all():
+        problem["error_variance"] = problem.pop("error_profile")[..., 0]
+    if matrix_size(problem)[0] == 1 and problem.keys() & set(LIMITS) == {"antenna_power"}:
+        problem["site_power"] = problem.pop("antenna_power")
+    return problem
+
+
+def known(problem: Keywords) -> dict[str, Any] | None:
     """The problem in NumPy, unless some of it is being traced."""
-    rest = {name: x for name, x in problem.items() if not isinstance(x, np.ndarray | int)}
+    rest = {name: x for name, x in problem.items() if not isinstance(x, np.ndarray | int | float)}
     if any(map(tf.is_symbolic_tensor, rest.values())):
         return None
     return dict(problem) | {name: np.asarray(x) for name, x in rest.items() if tf.is_tensor(x)}
 
 
-def check_shapes(problem: Mapping[str, Any]) -> None:
-    antennas, columns = problem["channel"].shape[-2:]
+def check_shapes(problem: Keywords) -> None:
+    antennas, columns = matrix_size(problem)
     if (columns or 0) % user_antennas_of(problem):
         raise ValueError(
             f"`user_antennas` must divide the {columns} columns of H. "
@@ -97,58 +130,23 @@ def check_shapes(problem: Mapping[str, Any]) -> None:
             f"The number of sites in {names} must divide the {antennas} antennas. "
             f"Received: {sites} sites"
         )
+    streams, users = problem.get("streams"), trailing_shape("noise", problem)[0]
+    if isinstance(streams, tuple) and users not in (None, len(streams)):
+        raise ValueError(
+            f"`streams` must be one number, or one for each of the {users} users. "
+            f"Received: streams={streams}"
+        )
     for name in problem.keys() & AXES.keys():
         if not (shape := tuple(problem[name].shape)):
             continue
         target = full_shape(name, problem)
-        axes = f"[{', '.join(['...', *AXES[name]])}]"
+        bands = "F" if group_size_of(problem) else ""
+        axes = f"[{', '.join(['...', *bands, *AXES[name]])}]"
         checks.check_broadcast(name, shape, target, axes)
         if name == "error_covariance" and shape[-1] != antennas:
             raise ValueError(
                 f"`{name}` must end in {antennas} x {antennas}. Received: shape {shape}"
             )
-
-
-def check_covariance(name: str, value: Any) -> np.ndarray | tf.Tensor:
-    array = checks.as_array(name, value)
-    if len(array.shape) < 2 or array.shape[-1] != array.shape[-2] or 0 in tuple(array.shape):
-        raise ValueError(f"`{name}` must be [..., K, L, L]. Received: shape {tuple(array.shape)}")
-    if (values := checks.known_value(array)) is None:
-        return array
-    checks.check_finite(name, values)
-    if (profile := real_diagonals(values)) is not None and (profile >= 0).all():
-        return array
-    # Broadcast views repeat their matrices, which need only be checked once.
-    once = values[tuple(slice(None if step else 1) for step in values.strides[:-2])]
-    if once.ndim > 3 and len(once := once.reshape(-1, *once.shape[-3:])) > 1:
-        # So do the bands of a carrier.
-        once = once[np.append(True, (once[1:] != once[:-1]).any((1, 2, 3)))]
-    # Blocks that stay in the cache are checked several times as fast.
-    matrices = once.reshape(-1, *once.shape[-2:])
-    for block in np.array_split(matrices, min(1 + once.size // 2**14, len(matrices))):
-        _check_matrices(name, block)
-    return array
-
-
-def _check_matrices(name: str, given: np.ndarray) -> None:
-    size = abs(np.einsum("nll->nl", given)).sum(-1, dtype=float)[:, None, None]
-    if not size.all():
-        size = np.where(size > 0, size, float(abs(given).max()))
-    C = np.multiply(given, 1 / np.maximum(size, 1e-300), dtype=complex, order="C")
-    skew = np.conjugate(C.swapaxes(1, 2), order="C")
-    skew -= C
-    if not np.vdot(skew, skew).real <= ROUNDING**2 and (asymmetry := abs(skew).max()) > ROUNDING:
-        raise ValueError(
-            f"`{name}` must be Hermitian. Received: one off by {asymmetry:.2g} of its trace"
-        )
-    np.einsum("nll->nl", C)[:] += ROUNDING / 2
-    try:
-        np.linalg.cholesky(C)
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            f"`{name}` must be positive semidefinite. Received: an eigenvalue of "
-            f"{np.linalg.eigvalsh(C).min() - ROUNDING / 2:.2g} times the trace"
-        ) from None
 
 
 def _check_mask(name: str, value: Any) -> np.ndarray | tf.Tensor:
@@ -159,7 +157,30 @@ def _check_mask(name: str, value: Any) -> np.ndarray | tf.Tensor:
     return array if tf.is_tensor(array) else array.astype(bool)
 
 
-def total_power(problem: Mapping[str, Any]) -> np.ndarray:
+def _check_counts(name: str, value: Any) -> int | tuple[int, ...]:
+    counts = value.tolist() if isinstance(value, np.ndarray) else value
+    if isinstance(counts, list | tuple) and counts:
+        return tuple(checks.check_count(name, x) for x in counts)
+    return checks.check_count(name, counts)
+
+
+def _check_setting(name: str, value: Any) -> float:
+    if isinstance(value, bool) or checks.check_number(name, value) <= 0:
+        raise ValueError(f"`{name}` must be a positive number. Received: {name}={value!r}")
+    return float(value)
+
+
+_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+    "positive": checks.check_parameter,
+    "non-negative": checks.check_parameter,
+    "mask": _check_mask,
+    "count": checks.check_count,
+    "counts": _check_counts,
+    "number": _check_setting,
+}
+
+
+def total_power(problem: Keywords) -> np.ndarray:
     """The most that all the limits allow."""
 
     def total(name: str) -> np.ndarray:
@@ -168,10 +189,10 @@ def total_power(problem: Mapping[str, Any]) -> np.ndarray:
             limit if name == "power" else (limit + np.zeros(trailing_shape(name, problem))).sum(-1)
         )
 
-    return reduce(np.minimum, (total(name) for name in LIMITS if name in problem))
+    return functools.reduce(np.minimum, (total(name) for name in LIMITS if name in problem))
 
 
-def check_units(problem: Mapping[str, Any]) -> None:
+def check_units(problem: Keywords) -> None:
     """Warn of an SNR or an error level that no real cell has, and refuse what would overflow."""
     entries = np.ascontiguousarray(problem["channel"])
     parts = entries.view(entries.real.dtype)
@@ -181,6 +202,8 @@ def check_units(problem: Mapping[str, Any]) -> None:
         if (size := user_antennas_of(problem)) > 1:
             gain = gain.reshape(*gain.shape[:-1], -1, size).mean(-1)
         variance = problem.get("error_variance", 0.0)
+        if "error_profile" in problem:
+            variance = problem["error_profile"].mean(-1)
         if "error_covariance" in problem:
             variance = np.einsum("...ll", problem["error_covariance"]).real / entries.shape[-2]
         scale = total_power(problem)[..., None] / problem["noise"]

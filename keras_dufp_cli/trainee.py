@@ -7,7 +7,8 @@ import keras
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import CELL, is_textbook
+from keras_dufp.downlink.parameters import CELL
+from keras_dufp.downlink.structure import structure_of
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli.arguments import flag
@@ -52,10 +53,14 @@ def make_model(
     """A model whose own link parameters are those of the problem, as far as they can be."""
     link = _own_link(problem)
     is_adaptive = args.method == "adaptive" if source is None else kind_of(source) == "adaptive"
-    if is_adaptive and problem.cell and is_textbook(link):
+    if is_adaptive and problem.cell and structure_of(link).is_textbook:
         # Covariances that come with each channel need the weights for real cells too.
         link["serving"] = True
-    if is_adaptive and source is not None and is_textbook(source.start.link()) != is_textbook(link):
+    if (
+        is_adaptive
+        and source is not None
+        and structure_of(source.start.link()).is_textbook != structure_of(link).is_textbook
+    ):
         raise ValueError(
             f"the weights of {args.model} serve either the paper's cell or real cells, and these "
             "flags describe the other kind; leave out --model to start from the pretrained ones"

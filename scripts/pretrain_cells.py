@@ -120,7 +120,7 @@ def train(steps: int, seed: int, save: Callable[[dufp.AdaptiveBeamformer], None]
     @tf.function(jit_compile=True, autograph=False)
     def gradients(problem: dict[str, Any], seed: tf.Tensor) -> list[tf.Tensor]:
         with tf.GradientTape() as tape:
-            loss = loss_of(None, model.injection.score(model.unfold(problem).link, seed))
+            loss = loss_of(None, model.injection.score(*model.unfold(problem)[:2], seed))
         return tape.gradient(loss, model.trainable_weights)
 
     frequencies = np.array([kind.frequency for kind in KINDS])

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import tensorflow as tf
 
-from keras_dufp.algebra.layout import MOST_SCALED_LAST_ENTRIES, Layout, suits_tiles
+from keras_dufp.algebra.layout import Layout, suits_tiles
 from keras_dufp.algebra.matrix import Matrix
 from keras_dufp.algebra.span import Span
 
@@ -23,11 +23,6 @@ def for_many_products(nest: Nest, largest: Matrix) -> Nest:
     return tf.nest.map_structure(tiled, nest)
 
 
-def for_many_scalings(x: Matrix) -> Matrix:
-    """Where entrywise work outweighs the products, somewhat larger matrices gain from lanes."""
-    return x.small if x.rows * x.columns <= MOST_SCALED_LAST_ENTRIES else x
-
-
 def for_many_inverses(nest: Nest, largest: Matrix) -> Nest:
     return tf.nest.map_structure(lambda x: x.small if isinstance(x, Matrix) else x, nest)
 
@@ -36,23 +31,23 @@ def as_they_are(nest: Nest, largest: Matrix) -> Nest:
     return nest
 
 
-def spanned(basis: Matrix, nest: Nest, layout: Callable = for_many_products) -> tuple[Span, Nest]:
-    """`basis` as a `Span` of itself, and `nest` in the layout to go with it."""
-    gram = basis.adjoint @ basis
-    gram, nest = layout((gram, nest), gram)
+def spanned(nest: Any, layout: Callable = for_many_products) -> Any:
+    """A named tuple with its `H` as a `Span` of itself, and the rest in a layout to suit."""
+    gram = nest.H.adjoint @ nest.H
+    gram, rest = layout((gram, nest._replace(H=None)), gram)
     gram.operator()
-    return Span(basis, gram, None), nest
+    return rest._replace(H=Span(nest.H, gram, None))
 
 
-def interleaved(nests: Sequence[Nest]) -> Nest:
-    """One batch, in which the i-th matrices of all the batches are neighbours."""
+def interleaved(nests: Sequence[Nest], count: tf.Tensor) -> Nest:
+    """One batch, in which the i-th of `count` equal parts of all the batches are neighbours."""
 
     def join(*each: Any) -> Any:
         if not isinstance(each[0], Matrix) or each[0].layout is Layout.SHARED:
             return each[0]
-        stacked = tf.stack([x.laid_out(Layout.FIRST).data for x in each], 1)
-        return Matrix(
-            tf.reshape(stacked, [-1, *stacked.shape[2:]]), Layout.FIRST, each[0].is_complex
-        )
+        sides = each[0].data.shape[1:3]
+        parts = [tf.reshape(x.laid_out(Layout.FIRST).data, [count, -1]) for x in each]
+        data = tf.reshape(tf.stack(parts, 1), [-1, *sides, 1])
+        return Matrix(data, Layout.FIRST, each[0].is_complex)
 
     return tf.nest.map_structure(join, *nests)

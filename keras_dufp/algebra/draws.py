@@ -28,6 +28,11 @@ def as_samples(values: tf.Tensor, dtype: tf.DType) -> Matrix:
     return Matrix(pack(values, dtype).laid_out(Layout.LAST).data, Layout.SAMPLED, True)
 
 
+def sampled_rows(values: tf.Tensor, columns: int) -> Matrix:
+    """From real `[batch * columns, samples]`."""
+    return Matrix(tf.reshape(values, [-1, 1, columns, values.shape[-1]]), Layout.SAMPLED)
+
+
 def values_of(samples: Matrix) -> tf.Tensor:
     """The inverse of `as_samples`."""
     return Matrix(samples.data, Layout.LAST, True).unpack([-1])

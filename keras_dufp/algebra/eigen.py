@@ -1,12 +1,15 @@
 """Eigenvectors of small Hermitian blocks, by Jacobi's rotations: every export format has them."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.block_diagonal import BlockDiagonal
 from keras_dufp.algebra.blocks import Blocks
-from keras_dufp.algebra.entrywise import inverse_root, over, root, rsqrt, zeros_like
+from keras_dufp.algebra.diagonal import Diagonal
+from keras_dufp.algebra.entrywise import inverse_root, maximum, over, root, rsqrt, zeros_like
 from keras_dufp.algebra.layout import Layout
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.matrix import Matrix, constant, eye
@@ -14,6 +17,21 @@ from keras_dufp.algebra.matrix import Matrix, constant, eye
 _SWEEPS = {tf.float32: 3, tf.float64: 6}
 # Keeps the angle between two equal eigenvalues defined.
 _LEAST_GAP = {tf.float32: 1e-14, tf.float64: 1e-30}
+
+
+def eigenbasis(x: Any) -> BlockDiagonal:
+    """`eigenvectors` of either kind of matrix. It has no gradient: an eigenvalue's needs none."""
+    if isinstance(x, Diagonal):
+        return Diagonal(zeros_like(x.entries) + 1)
+    return eigenvectors(x.holding(x.each.holding(tf.stop_gradient(x.each.data))))
+
+
+def eigenvalues(x: BlockDiagonal, basis: BlockDiagonal | None = None) -> Matrix:
+    """Of positive semidefinite blocks, `[1, K N]`."""
+    if isinstance(x, Diagonal):
+        return x.entries
+    basis = basis or eigenbasis(x)
+    return maximum((basis.adjoint @ x @ basis).diagonal, 0)
 
 
 def eigenvectors(x: Blocks) -> Blocks:

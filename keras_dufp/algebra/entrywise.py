@@ -21,7 +21,8 @@ def _lifted(function: Callable[[tf.Tensor], tf.Tensor]) -> Callable[[Matrix], Ma
     return lambda x: x.holding(function(x.data))
 
 
-exp, log, tanh, rsqrt = map(_lifted, (tf.exp, tf.math.log, tf.tanh, tf.math.rsqrt))
+exp, log, tanh = map(_lifted, (tf.exp, tf.math.log, tf.tanh))
+sqrt, rsqrt = map(_lifted, (tf.sqrt, tf.math.rsqrt))
 zeros_like = _lifted(tf.zeros_like)
 
 
@@ -83,6 +84,13 @@ def first_greatest(row: Matrix) -> Matrix:
     ranks = constant(np.arange(row.columns, 0, -1.0)[None], row.dtype)
     tied = ((1 - over(row_max(row) - row, 0)) * ranks).settle()
     return 1 - over(row_max(tied) - tied, 0)
+
+
+def ranks(row: Matrix) -> Matrix:
+    """How many entries of a row come before each, from the greatest down. Ties go by position."""
+    gaps = row.settle().T - row
+    earlier = constant(np.triu(np.ones((row.columns,) * 2), 1), row.dtype)
+    return ((1 - over(-gaps, 0)) * earlier + over(gaps, 0) * earlier.T).column_sums
 
 
 def bounded_gradient(x: Matrix, bound: float) -> Matrix:

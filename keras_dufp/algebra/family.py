@@ -29,6 +29,13 @@ def traces(family: Matrix, x: Matrix) -> Matrix:
     return (family @ Matrix(flat, Layout.FIRST)).T
 
 
+def mean_diagonals(family: Matrix) -> Matrix:
+    """`tr(C_k) / L` as a row."""
+    size = _size(family)
+    diagonals = family.data[:, :, : size * size : size + 1]
+    return family.holding(tf.reduce_mean(diagonals, 2, keepdims=True)).T
+
+
 def weighted_sum(family: Matrix, weights: Matrix) -> Matrix:
     """`sum_k weights_k C_k`."""
     size, flat = _size(family), weights.laid_out(Layout.FIRST) @ family

@@ -9,13 +9,14 @@ from keras_dufp.algebra.tracing import for_converters, stored, stored_in_order, 
 
 # LLVM unrolls a shorter loop, and then fails to vectorise it.
 LANES = 80
-_MOST_LAST_ENTRIES = 36
-MOST_SCALED_LAST_ENTRIES = 64
+_MOST_LAST_ENTRIES = 64
 _LONGEST_TILED_SIDE = 8
 _FEWEST_JOINED_COLUMNS, _SHORTEST_JOINED_LOOP = 12, 64
 # (Most entries of a matrix, small chunk, full chunk). The sizes are odd multiples of 16: with a
 # power of two, the rows of a batch-last matrix evict each other from the cache.
 _CHUNK_SIZES = ((32, 16, 400), (128, 16, 80), (512, 1, 80), (math.inf, 1, 16))
+_CARRIER_ENTRIES_PER_CHUNK = 2**16
+_LONG_CHUNKS = (1.8, 4)  # Times the full one
 
 
 class Layout(enum.Enum):
@@ -44,16 +45,26 @@ def columns_per_vector(columns: int, lanes: int | None) -> int:
     return next((x for x in groups if x * lanes >= _SHORTEST_JOINED_LOOP), 1)
 
 
-def chunk_size(count: int | None, rows: int, columns: int, stretch: float) -> int:
-    """How many matrices to take at a time: one, a few, a full chunk, or `stretch` times that."""
+def chunk_size(count: int | None, rows: int, columns: int, overhead: float = 0) -> int:
+    """How many matrices to take at a time: one, a few, or a full chunk.
+
+    Where a call has an `overhead`, as a share of a full chunk's time, there are longer chunks too.
+    The size that costs least in calls and padding is taken, if it leaves work for two cores.
+    """
     if count == 1:
         return 1
     entries = columns * max(columns, rows // 4)
     small, full = next(sizes for most, *sizes in _CHUNK_SIZES if entries <= most)
-    if count is not None and count <= full // 4:
-        return small
-    is_long = count is not None and count > math.ceil(stretch) * full
-    return round(stretch * full) // 16 * 16 if is_long else full
+    if count is None or count <= full // 4:
+        return full if count is None else small
+    longer = [round(x * full) // 16 * 16 for x in _LONG_CHUNKS if overhead and x * full < count]
+    return min([full, *longer], key=lambda size: -(-count // size) * (size + overhead * full))
+
+
+def carriers_per_chunk(count: int | None, bands: int, rows: int, columns: int) -> int:
+    """A power of two, so that few sizes are compiled. It leaves work for two cores."""
+    most = _CARRIER_ENTRIES_PER_CHUNK // (bands * columns * max(rows, columns))
+    return 2 ** int(math.log2(max(min(most, (count or 2 * most) // 2), 1)))
 
 
 def length(x: tf.Tensor, layout: Layout) -> tf.Tensor | int:

@@ -17,24 +17,24 @@ from keras_dufp.algebra.tracing import stored_in_order, under_xla
 class Matrix(Packed):
     """`+`, `-`, `*` and `/` work entry by entry, and broadcast a row, a column or a number."""
 
-    def __add__(self, other: Any) -> "Matrix":
+    def __add__(self, other: "Matrix | float") -> "Matrix":
         return self.combine(operator.add, other)
 
-    def __sub__(self, other: Any) -> "Matrix":
+    def __sub__(self, other: "Matrix | float") -> "Matrix":
         return self.combine(operator.sub, other)
 
-    def __rsub__(self, other: Any) -> "Matrix":
+    def __rsub__(self, other: float) -> "Matrix":
         return self.combine(lambda a, b: b - a, other)
 
-    def __mul__(self, other: Any) -> "Matrix":
+    def __mul__(self, other: "Matrix | float") -> "Matrix":
         if isinstance(other, Matrix) and self.is_complex and other.is_complex:
             return self * other.real + self.holding(kernels.times_i(self.data)) * other.imag
         return self.combine(operator.mul, other, scales=True)
 
-    def __truediv__(self, other: Any) -> "Matrix":
+    def __truediv__(self, other: "Matrix | float") -> "Matrix":
         return self.combine(operator.truediv, other, scales=True)
 
-    def __rtruediv__(self, other: Any) -> "Matrix":
+    def __rtruediv__(self, other: float) -> "Matrix":
         return self.holding(other / self.data)
 
     def __neg__(self) -> "Matrix":
@@ -68,7 +68,7 @@ class Matrix(Packed):
         return function(self)
 
     @remembered
-    def __matmul__(self, other: Any) -> "Matrix":
+    def __matmul__(self, other: "Matrix") -> "Matrix":
         if not isinstance(other, Matrix):
             return NotImplemented
         a, b, layout = _together(self, other)

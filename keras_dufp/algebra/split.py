@@ -7,15 +7,19 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import kernels
+from keras_dufp.algebra.block_diagonal import BlockDiagonal
 from keras_dufp.algebra.blocks import Blocks, block_mask
 from keras_dufp.algebra.diagonal import Diagonal
-from keras_dufp.algebra.layout import Layout, suiting
+from keras_dufp.algebra.layout import Layout
 from keras_dufp.algebra.matrix import Matrix, constant
 from keras_dufp.algebra.perturbed import Perturbed
 from keras_dufp.algebra.tracing import stored, stored_in_order, without_gradients
 
+# For larger matrices, one loop over the samples is too long to compile.
+_MOST_UNROLLED_ENTRIES = 36
 
-def split_product(a: Any, b: Any, size: int = 1) -> tuple[Any, Any]:
+
+def split_product(a: Any, b: Matrix, size: int = 1) -> tuple[BlockDiagonal, BlockDiagonal]:
     """The diagonal blocks of that size, and `x x^H` for the rest x of each block of rows.
 
     The rest is summed by itself: at high SNR, `total - own` would cancel to nothing.
@@ -25,6 +29,10 @@ def split_product(a: Any, b: Any, size: int = 1) -> tuple[Any, Any]:
     is_drawn = isinstance(a, Perturbed)
     if size > 1:
         return _split_blocks(a.adjoint_product(b) if is_drawn else a.adjoint @ b, size)
+    return _split_diagonal(a, b, is_drawn)
+
+
+def _split_diagonal(a: Any, b: Matrix, is_drawn: bool) -> tuple[Diagonal, Diagonal]:
     if is_drawn and (a.spread.is_complex or a.spread.rows > 1):
         powers = a.adjoint_product(b).abs2.T
         return _Magnitudes(powers.diagonal), _rest(powers, False)
@@ -32,7 +40,7 @@ def split_product(a: Any, b: Any, size: int = 1) -> tuple[Any, Any]:
         product = a.adjoint @ b
         powers = product.abs2.T
         return Diagonal(product.diagonal), _rest(powers if powers.lanes else powers.settle(), True)
-    if without_gradients() and suiting(None, b.rows, b.columns) is Layout.LAST:
+    if without_gradients() and b.rows * b.columns <= _MOST_UNROLLED_ENTRIES:
         return _unrolled(a, b)
     _, rows, columns, count = a.samples.data.shape
     operator = tf.reshape(b.adjoint.operator().data, [-1, rows])

@@ -11,11 +11,10 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.algebra import compiled
 from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink import selection
-from keras_dufp.downlink.extrapolation import extrapolated
 from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import simplest
-from keras_dufp.problems import check_problem, with_defaults
+from keras_dufp.problems import check_problem, simplest, with_defaults
+from keras_dufp.solvers import selection
+from keras_dufp.solvers.extrapolation import extrapolated
 
 
 @tf.autograph.experimental.do_not_convert
@@ -73,9 +72,7 @@ def _solver(selects: bool) -> Batched:
     def solve(chunk: Problem, iterations: tf.Tensor) -> tf.Tensor:
         link = link_of(chunk, tf.float32)
         weights = link.weights * selection.greedy(link) if selects else link.weights
-        return link._replace(V=extrapolated(link._replace(weights=weights), iterations)).beamformer(
-            [-1]
-        )
+        return link.beamformer(extrapolated(link._replace(weights=weights), iterations))
 
     return solve
 

@@ -7,13 +7,13 @@ import tensorflow as tf
 from keras_dufp.algebra import Blocks, Matrix, compiled
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.entrywise import maximum, over, root
-from keras_dufp.algebra.groups import widened
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink import regularised, starts
+from keras_dufp.downlink.limits import filled, unit_columns
 from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.projection import filled, unit_columns
+from keras_dufp.downlink.parameters import CARRIER, matrix_size, stream_count
 from keras_dufp.problems import check_problem, with_defaults
+from keras_dufp.solvers import gram, starts
 
 
 @tf.autograph.experimental.do_not_convert
@@ -23,16 +23,15 @@ def block_diagonalisation(
     """Each user's eigenbeams in the null space of the others, with weighted water-filling.
 
     With `streams`, it spares only that many of each user's strongest directions. It needs as many
-    antennas as streams in all, is scaled to fit limits on antennas or sites, and refuses errors
-    and `serving`.
+    antennas as streams in all, is scaled to fit limits on antennas or sites, and refuses errors,
+    `serving` and the keywords of carriers.
     """
-    for name in ("error_variance", "error_covariance", "serving"):
+    for name in ("error_variance", "error_covariance", "serving", *CARRIER):
         if cell.get(name) is not None:
             raise ValueError(f"Block diagonalisation cannot honour `{name}`.")
     given = {"power": power, "noise": noise, "weights": weights} | cell
     problem = check_problem(H, with_defaults(given, error_variance=0.0))
-    (antennas, columns), size = problem["channel"].shape[-2:], problem.get("user_antennas", 1)
-    if (needed := columns // size * problem.get("streams", size)) > antennas:
+    if (needed := stream_count(problem)) > (antennas := matrix_size(problem)[0]):
         raise ValueError(
             f"Block diagonalisation needs an antenna for each of the {needed} streams; lower "
             f"`streams`. Received: {antennas} antennas"
@@ -44,9 +43,9 @@ def block_diagonalisation(
 @compiled
 def _solve(chunk: Problem) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
-    H, weights = link.H @ starts.receivers(link), widened(link.weights, link.H.columns)
-    geometry = regularised.geometry_of(link._replace(H=H, weights=weights))
-    beams = regularised.loaded_directions(geometry, 0.0)
+    H, weights = link.H @ starts.receivers(link), link.each_stream(link.weights)
+    geometry = gram.geometry_of(link._replace(H=H, weights=weights))
+    beams = gram.loaded_directions(geometry, 0.0)
     if link.user_antennas > 1:
         # A user's zero-forcing beams span what the others leave it. Their eigenbeams follow.
         beams = beams / maximum((H.adjoint @ beams).diagonal.real, 1e-100)
@@ -54,7 +53,7 @@ def _solve(chunk: Problem) -> tf.Tensor:
         beams = unit_columns(beams @ eigenvectors(spare)) * geometry.active
     gains = (H.adjoint @ beams).column_power
     V = beams * root(_water_filling(gains, weights))
-    return link._replace(V=filled(link, V)).beamformer([-1])
+    return link.beamformer(filled(link, V))
 
 
 def _water_filling(gains: Matrix, weights: Matrix) -> Matrix:

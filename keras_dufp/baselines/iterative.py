@@ -1,32 +1,21 @@
 """WMMSE and fractional programming."""
 
+import functools
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.algebra import compiled
+from keras_dufp.algebra import Matrix, compiled
 from keras_dufp.algebra.batches import as_they_are, spanned
-from keras_dufp.algebra.loops import fused, repeat
-from keras_dufp.algebra.span import dense
 from keras_dufp.baselines import linear
 from keras_dufp.batching import Batched, Problem
+from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import is_textbook, simplest
-from keras_dufp.downlink.prices import equal_prices
-from keras_dufp.downlink.projection import project
-from keras_dufp.downlink.wmmse import (
-    Factors,
-    fp_factors,
-    iteration,
-    made_to_fit,
-    priced_iteration,
-    wmmse_factors,
-)
-from keras_dufp.problems import check_problem, with_defaults
-
-_MULTIPLIER_UPDATES = 4
+from keras_dufp.downlink.structure import structure_of
+from keras_dufp.problems import check_problem, simplest, with_defaults
+from keras_dufp.solvers.exact import ExactFp, ExactWmmse, PlainWmmse
 
 
 @tf.autograph.experimental.do_not_convert
@@ -53,7 +42,7 @@ def wmmse(
             first two is better everywhere.
     """
     parameters = {"power": power, "noise": noise, "error_variance": error_variance}
-    return _run(wmmse_factors, H, parameters | {"weights": weights} | cell, iterations, start)
+    return _run(ExactWmmse, H, parameters | {"weights": weights} | cell, iterations, start)
 
 
 @tf.autograph.experimental.do_not_convert
@@ -71,10 +60,12 @@ def fp(
         iterations, start: As for `wmmse`.
     """
     parameters = {"power": power, "noise": noise, "error_variance": 0.0, "weights": weights}
-    return _run(fp_factors, H, parameters, iterations, start)
+    return _run(ExactFp, H, parameters, iterations, start)
 
 
-def _run(factors: Factors, H: Any, parameters: dict[str, Any], iterations: Any, start: Any) -> Any:
+def _run(
+    rule: type[ExactFp], H: Any, parameters: dict[str, Any], iterations: Any, start: Any
+) -> Any:
     problem = check_problem(H, with_defaults(parameters, error_variance=0.0))
     if tf.is_symbolic_tensor(iterations):
         iterations = tf.cast(iterations, tf.int32)
@@ -89,46 +80,36 @@ def _run(factors: Factors, H: Any, parameters: dict[str, Any], iterations: Any, 
             f"`start` must be one of {tuple(linear.STARTS)}, or beamformers. "
             f"Received: start={start!r}"
         )
-    if not is_textbook(problem := simplest(problem)):
-        return _iterate_priced(problem, start=start, iterations=iterations)
-    # Each iteration is many small operations outside XLA, so larger chunks pay.
-    return _iterate(problem, stretch=4, factors=factors, start=start, iterations=iterations)
+    if structure_of(problem := simplest(problem)).is_textbook:
+        return _solve_exactly(problem, rule=rule, start=start, iterations=iterations)
+    return _solve(problem, start=start, iterations=iterations)
 
 
-def _started(chunk: Problem, start: str | None) -> Link:
-    given = chunk if start is None else {**chunk, "beamformer": linear.STARTS[start](chunk)}
-    return link_of(given, tf.float64)
+def _started(chunk: Problem, start: str | None) -> tuple[Link, Matrix]:
+    link = link_of(chunk, tf.float64)
+    given = chunk["beamformer"] if start is None else linear.STARTS[start](chunk)
+    return link, project(link, link.rescaled(given))
 
 
 @Batched
 @compiled
-def _iterate_priced(chunk: Problem, start: str | None, iterations: tf.Tensor) -> tf.Tensor:
-    link = _started(chunk, start)
-    updates = 1 if link.has_one_limit else _MULTIPLIER_UPDATES
-
-    def step(_: tf.Tensor, carry: tuple) -> tuple:
-        return priced_iteration(link._replace(V=carry[0]), carry[1], updates)
-
-    first = project(link, link.V)
-    V, _ = repeat(iterations, step, (first, equal_prices(link)))
-    results = (link._replace(V=x).beamformer([-1]) for x in (made_to_fit(link, V), first))
-    return tf.where(iterations > 0, *results)
+def _solve(chunk: Problem, start: str | None, iterations: tf.Tensor) -> tf.Tensor:
+    link, first = _started(chunk, start)
+    last = PlainWmmse(link).solve(first, iterations)
+    return tf.where(iterations > 0, link.beamformer(last), link.beamformer(first))
 
 
-@Batched
-def _iterate(
-    chunk: Problem, factors: Factors, start: str | None, iterations: tf.Tensor
+# Each iteration is many small operations outside XLA, so longer chunks pay.
+@functools.partial(Batched, overhead=1)
+def _solve_exactly(
+    chunk: Problem, rule: type[ExactFp], start: str | None, iterations: tf.Tensor
 ) -> tf.Tensor:
-    link = _started(chunk, start)
-    first = link._replace(V=project(link, link.V))
-
-    working, count = first, iterations
+    link, first = _started(chunk, start)
+    solver, count = rule(link), iterations
+    at = solver.start(first)
     if link.H.rows > link.H.columns:
         # The first iteration leads into the span of the channels, and L drops out of the loop.
-        working, count = first._replace(H=spanned(link.H, (), as_they_are)[0]), iterations - 1
-        working = working._replace(V=iteration(working, factors))
-    V = repeat(
-        tf.maximum(count, 0), lambda _, V: iteration(working._replace(V=V), factors), working.V
-    )
-    last = fused(lambda: link._replace(V=project(link, dense(V))).beamformer([-1]))
-    return tf.where(iterations > 0, last, first.beamformer([-1]))
+        solver, count = rule(spanned(link, as_they_are)), tf.maximum(iterations - 1, 0)
+        at = solver.run(at, 1)
+    last = solver.finish(solver.run(at, count))
+    return tf.where(iterations > 0, link.beamformer(last), link.beamformer(first))

@@ -6,10 +6,10 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled
 from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink import regularised, starts
+from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.projection import full_power
 from keras_dufp.problems import check_problem, with_defaults
+from keras_dufp.solvers import gram, starts
 
 
 @tf.autograph.experimental.do_not_convert
@@ -50,21 +50,21 @@ def rzf(
 @compiled
 def _matched_filter(chunk: Problem) -> tf.Tensor:
     link = link_of({name: x for name, x in chunk.items() if name != "weights"}, tf.float64)
-    return link._replace(V=starts.matched_filter(link, equal_powers=False)).beamformer([-1])
+    return link.beamformer(starts.matched_filter(link, equal_powers=False))
 
 
 @Batched
 @tf.function(jit_compile=True, autograph=False)
 def _zf(chunk: Problem) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
-    beams = regularised.loaded_directions(regularised.geometry_of(link), 0.0)
-    return link._replace(V=full_power(beams)).beamformer([-1])
+    beams = gram.loaded_directions(gram.geometry_of(link), 0.0)
+    return link.beamformer(full_power(beams))
 
 
 @compiled
 def _rzf(chunk: Problem) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
-    return link._replace(V=starts.rzf(link)).beamformer([-1])
+    return link.beamformer(starts.rzf(link))
 
 
 STARTS = {"matched_filter": _matched_filter, "rzf": _rzf}

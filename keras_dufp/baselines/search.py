@@ -16,9 +16,9 @@ from keras_dufp.algebra.order import mean_of_ranks
 from keras_dufp.baselines.iterative import wmmse
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC
+from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import full_shape
-from keras_dufp.downlink.projection import full_power
 from keras_dufp.evaluation import robust_wsr
 from keras_dufp.problems import check_problem, with_defaults
 
@@ -132,8 +132,7 @@ def _ascend(chunk: Problem, seed: tf.Tensor, steps: int, rank: int, num_draws: i
 
     def step(index: tf.Tensor, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         def smoothed_quantile(V: Matrix) -> tf.Tensor:
-            trial = link._replace(V=full_power(V))
-            draws = ISOTROPIC.wsr_draws(trial, num_draws, tf.stack([seed, index]))
+            draws = ISOTROPIC.wsr_draws(link, full_power(V), num_draws, tf.stack([seed, index]))
             return mean_of_ranks(draws, rank - window, rank + window)
 
         V, velocity = carry
@@ -142,5 +141,5 @@ def _ascend(chunk: Problem, seed: tf.Tensor, steps: int, rank: int, num_draws: i
         length = reach * tf.square(1 - tf.cast(index, tf.float32) / steps)
         return full_power(V + velocity * length), velocity
 
-    last, _ = repeat(steps, step, (full_power(link.V), 0.0 * link.V))
-    return link._replace(V=last).beamformer([-1])
+    first = full_power(link.rescaled(chunk["beamformer"]))
+    return link.beamformer(repeat(steps, step, (first, 0.0 * first))[0])

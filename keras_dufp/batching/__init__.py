@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra.layout import chunk_size
+from keras_dufp.algebra.layout import carriers_per_chunk, chunk_size
 from keras_dufp.algebra.programs import can_run_directly
 from keras_dufp.algebra.tracing import under_xla
 from keras_dufp.batching.direct import Direct
 from keras_dufp.batching.graphs import traced
 from keras_dufp.batching.padding import with_idle_users
 from keras_dufp.batching.plans import Problem, plan_of
-from keras_dufp.downlink.parameters import simplified
+from keras_dufp.downlink.parameters import matrix_size, rank_of
 
 __all__ = ["Batched", "Problem"]
 
@@ -39,6 +39,7 @@ class Batched:
         *,
         name: str | None = None,
         pads: bool = False,
+        overhead: float = 0,
     ) -> None:
         """
         Args:
@@ -46,7 +47,9 @@ class Batched:
             shared: Gives more options. A graph reads them once, or its chunks would run in turn.
             name: For a kernel and shared options that never change: the same in every process.
             pads: Whether the kernel gives beamformers that idle users leave as they are.
+            overhead: What a call of the kernel costs by itself: see `chunk_size`.
         """
+        self._overhead = overhead
         self._pads, self._has_variables = pads, shared is not dict and name is None
         self._direct = functools.lru_cache(64)(lambda plan: Direct(kernel, shared, plan, name))
         # The last argument only keeps graphs for XLA apart from the others.
@@ -58,30 +61,35 @@ class Batched:
         self,
         problem: Mapping[str, Any],
         size: int | None = None,
-        stretch: float = 1,
         **options: Any,
     ) -> Any:
         """A tensor if any input is one, and otherwise a NumPy array."""
-        *batch, antennas, users = problem["channel"].shape
-        if antennas is None or users is None:
+        shape, rank = tuple(problem["channel"].shape), rank_of(problem)
+        batch, users = shape[:-rank], shape[-1]
+        if None in shape[-rank:]:
             raise ValueError(
-                "The numbers of antennas and users must be known when a function is traced. "
-                f"Received: H of shape {problem['channel'].shape}"
+                "The numbers of antennas, users and a carrier's bands must be known when a "
+                f"function is traced. Received: H of shape {shape}"
             )
         count = None if None in batch else math.prod(batch)
         tensors = [name for name, x in problem.items() if isinstance(x, tf.Tensor)]
-        problem = simplified(problem)
+        problem = dict(problem)
         if can_run_directly(needs_gradients=bool(tensors), has_variables=self._has_variables):
             problem |= {name: np.asarray(problem[name]) for name in tensors}
             padded = with_idle_users(problem) if self._pads else problem
-            size = size or chunk_size(count, antennas, padded["channel"].shape[-1], stretch)
+            size = size or self._chunk_size(padded, count)
             result = self._direct(plan_of(padded, size, options))(padded, options)
             result = result if padded is problem else result[..., :users].copy()
             if tensors:
                 return tf.constant(result)
             return result if result.ndim else result[()]
-        plan = plan_of(problem, size or chunk_size(count, antennas, users, stretch), options)
+        plan = plan_of(problem, size or self._chunk_size(problem, count), options)
         result = self._graph(plan, len(batch), under_xla())(problem, options)
         if not tensors and tf.executing_eagerly():
             return result.numpy()
         return tf.ensure_shape(result, [*batch, *result.shape[len(batch) :]])
+
+    def _chunk_size(self, problem: Mapping[str, Any], count: int | None) -> int:
+        if rank_of(problem) > 2:
+            return carriers_per_chunk(count, *problem["channel"].shape[-3:])
+        return chunk_size(count, *matrix_size(problem), self._overhead)

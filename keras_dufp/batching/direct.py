@@ -1,5 +1,6 @@
 """Cuts known values into chunks in NumPy, and hands them straight to the kernel's program."""
 
+import contextlib
 import functools
 import math
 import os
@@ -37,7 +38,7 @@ class Direct:
 
     def __call__(self, problem: Problem, options: Mapping[str, Any]) -> np.ndarray:
         plan, channel = self._plan, problem["channel"]
-        batch = channel.shape[:-2]
+        batch = channel.shape[: -plan.rank]
         count = math.prod(batch)
         sources = [
             _chunks(problem[name], batch, plan.size, tail, dtype)
@@ -127,7 +128,11 @@ def _side_by_side(solve: Callable[[int], np.ndarray], count: int, has_run: bool)
 
     if not has_run:
         work(iter([next(numbers)]))
-    jobs = [_helpers.submit(work, numbers) for _ in range(min(count, _threads()) - 1)]
+    jobs = []
+    # Once the main thread has ended, Python's pools take no more work. This one then does all.
+    with contextlib.suppress(RuntimeError):
+        for _ in range(min(count, _threads()) - 1):
+            jobs.append(_helpers.submit(work, numbers))
     work(numbers)
     for job in jobs:
         if not job.cancel():

@@ -67,8 +67,7 @@ def _graph(
         result = _map_chunks(
             lambda chunk: kernel(chunk | dict(plan.sizes), **options),
             named,
-            tuple(tail for _, tail, _ in plan.arrays),
-            plan.size,
+            plan,
         )
         dtype = named["channel"].dtype
         return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
@@ -82,10 +81,9 @@ def _as_tensor(value: Any, dtype: np.dtype) -> tf.Tensor:
     return tf.constant(np.asarray(value, dtype))
 
 
-def _map_chunks(
-    kernel: Callable[[Problem], tf.Tensor], problem: Problem, tails: tuple, size: int
-) -> tf.Tensor:
-    batch = tf.shape(problem["channel"])[:-2]
+def _map_chunks(kernel: Callable[[Problem], tf.Tensor], problem: Problem, plan: Plan) -> tf.Tensor:
+    size, tails = plan.size, [tail for _, tail, _ in plan.arrays]
+    batch = tf.shape(problem["channel"])[: -plan.rank]
     count = tf.reduce_prod(batch)
 
     def flatten(x: tf.Tensor, tail: tuple) -> tuple[tf.Tensor, tf.Tensor]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from keras_dufp.batching.plans import Problem
-from keras_dufp.downlink.parameters import AXES
+from keras_dufp.downlink.parameters import AXES, TABLE, matrix_size
 
 # A larger batch is no slot of a scheduler, and repays a program of its own.
 MOST_PADDED_CHANNELS = 2048
@@ -18,14 +18,16 @@ def padded_users(antennas: int, users: int) -> int:
 def with_idle_users(problem: Problem) -> Problem:
     """The paper's cell, with users whose channels are zero. It is `problem` if there are none."""
     channel = problem["channel"]
-    antennas, users = channel.shape[-2:]
+    antennas, users = matrix_size(problem)
     total = padded_users(antennas, users)
     if total == users or channel.size > MOST_PADDED_CHANNELS * antennas * users:
         return problem
     padded = problem | {"channel": np.zeros((*channel.shape[:-1], total), channel.dtype)}
     padded["channel"][..., :users] = channel
     for name, x in problem.items():
-        # The last user's parameters are in range, whatever the units.
         if AXES.get(name) == "K" and x.shape[-1:] == (users,):
+            # The last user's parameters are in range, whatever the units.
             padded[name] = x.take(np.arange(total), -1, mode="clip")
+            if TABLE[name].padding is not None:
+                padded[name][..., users:] = TABLE[name].padding
     return padded

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.downlink.parameters import trailing_shape
+from keras_dufp.downlink.parameters import AXES, TABLE, rank_of, trailing_shape
 
 Problem = dict[str, Any]
 
@@ -18,22 +18,33 @@ _REAL, _COMPLEX = np.dtype(float), np.dtype(complex)
 
 class Plan(NamedTuple):
     size: int  # Of a chunk
-    arrays: tuple[tuple[str, tuple[int, ...], np.dtype], ...]  # With the shapes for one channel
-    sizes: tuple[tuple[str, int], ...]  # The rest of the problem
+    arrays: tuple[tuple[str, tuple[int, ...], np.dtype], ...]  # With the shapes for one problem
+    sizes: tuple[tuple[str, Hashable], ...]  # The rest of the problem
     scalars: tuple[tuple[str, np.dtype], ...]  # The options that are inputs
     fixed: tuple[tuple[str, Hashable], ...]  # The other options
+
+    @property
+    def rank(self) -> int:
+        """How many of the channel's axes belong to one problem."""
+        return next(len(tail) for name, tail, _ in self.arrays if name == "channel")
 
 
 def plan_of(problem: Mapping[str, Any], size: int, options: Mapping[str, Any]) -> Plan:
     arrays, sizes, scalars, fixed = [], [], [], []
+    own = tuple(problem["channel"].shape)[-rank_of(problem) :]
     for name, x in sorted(problem.items()):
-        if isinstance(x, int):
-            sizes.append((name, x))
-        elif name in MATRICES:
-            arrays.append((name, tuple(problem["channel"].shape[-2:]), _type_of(x)))
+        if name in MATRICES:
+            arrays.append((name, own, _type_of(x)))
+        elif name in AXES:
+            tail, bands = trailing_shape(name, problem), own[:-2]
+            # What all bands share is not repeated for each.
+            if bands and (1, *[1] * len(tail), *x.shape)[-len(tail) - 1] == 1:
+                bands = (1,)
+            arrays.append(
+                (name, bands + tail, _COMPLEX if TABLE[name].check == "covariance" else _REAL)
+            )
         else:
-            dtype = _COMPLEX if name == "error_covariance" else _REAL
-            arrays.append((name, trailing_shape(name, problem), dtype))
+            sizes.append((name, x))
     for name, x in sorted(options.items()):
         if isinstance(x, np.generic | tf.Tensor):
             scalars.append((name, _type_of(x)))

@@ -11,13 +11,12 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.algebra import Matrix, constant, eye, family
 from keras_dufp.algebra.draws import as_samples, complex_normal, values_of
-from keras_dufp.algebra.entrywise import over, root
-from keras_dufp.algebra.groups import widened
+from keras_dufp.algebra.entrywise import root
 from keras_dufp.algebra.samples import over_samples
 from keras_dufp.channels import configs, distributions
 from keras_dufp.downlink import errors
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.objectives import Drawn
+from keras_dufp.downlink.objectives import Drawn, of_problem
 
 Shape = tuple[int, int, int]
 
@@ -37,25 +36,28 @@ class ErrorModel:
         return link.H, errors.spread(link)
 
     def wsr_draws(
-        self, link: Link, num_draws: int, seed: tf.Tensor, objective: str | None = "sum"
+        self, link: Link, V: Matrix, num_draws: int, seed: tf.Tensor, objective: str | None = "sum"
     ) -> tf.Tensor:
-        """The objective of `link.V` on each draw, `[batch, num_draws]`.
+        """The objective of V on each draw, `[batch, num_draws]`. A carrier's bands share a draw.
 
         With no objective, each user's rate, `[batch * K, num_draws]`.
         """
-        centre, spread, V = self._as_drawn(link)
+        centre, spread, V = self._as_drawn(link, link.bands.spread(V))
         samples = self.sample((centre.rows, centre.columns, num_draws), seed, centre.dtype)
-        weights = link.weights if objective == "sum" else link.weights * over(link.gain)
-        inputs = centre, spread, V, weights
-        return over_samples(Drawn(objective), samples, inputs, 1 if objective else weights.columns)
 
-    def _as_drawn(self, link: Link) -> tuple[Matrix, Matrix, Matrix]:
+        def each_band(objective: str | None, weights: Matrix) -> tf.Tensor:
+            inputs = centre, spread, V, weights, *([link.max_rate] if link.max_rate else [])
+            return over_samples(Drawn(objective), samples, inputs, 1 if objective else link.users)
+
+        return of_problem(objective, link, each_band)
+
+    def _as_drawn(self, link: Link, V: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """The centre, the spread and V, in as few dimensions as pay.
 
         User k hears its error only through `V^H e_k ~ CN(0, V^H C_k V)`. So the beams can stand
         for the antennas: the channel is then `V^H H`, and the beamformer is the identity.
         """
-        V, C = link.V, link.error_covariance
+        C = link.error_covariance
         if self is not ISOTROPIC or C is None or V.rows <= max(V.columns, _FEW_ANTENNAS):
             return *self.centre_and_spread(link), V
         heard = V.adjoint @ link.H
@@ -180,13 +182,11 @@ class ChannelAgeing(ErrorModel):
 
     def centre_and_spread(self, link: Link) -> tuple[Matrix, Matrix]:
         def per_user(name: str, value: Any) -> Matrix:
-            checks.check_broadcast(name, np.shape(value), [link.weights.columns], "[K]")
-            return widened(constant(np.reshape(value, (1, -1)), link.H.dtype), link.H.columns)
+            checks.check_broadcast(name, np.shape(value), [link.users], "[K]")
+            return link.each_stream(constant(np.reshape(value, (1, -1)), link.H.dtype))
 
         if self._gain is None:
-            amplitude = widened(
-                root(link.gain / (link.H.rows * link.user_antennas)), link.H.columns
-            )
+            amplitude = link.each_stream(root(link.gain / (link.H.rows * link.user_antennas)))
         else:
             amplitude = link.channel_scale * per_user("gain", np.sqrt(self._gain))
         kept, renewed = self.correlation, np.sqrt(1 - self.correlation**2)

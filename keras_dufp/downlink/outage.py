@@ -9,6 +9,9 @@ from keras_dufp.downlink import fp
 from keras_dufp.downlink.errors import stray_by_user
 from keras_dufp.downlink.link import Link
 
+# Stray power under this, beside a noise of 1, is none.
+_NO_STRAY = 1e-9
+
 
 def depth(gamma: float) -> float:
     """How many standard deviations the quantile lies under the mean."""
@@ -23,13 +26,14 @@ def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:
     """
     size, strays = link.user_antennas, stray_by_user(link, V)
     foreign = strays.off_diagonal.column_sums
-    _, interference, g, u = fp.receive(link, V, 1 + foreign, over(link.weights, 0))
+    heard = fp.receive(link, V, 1 + foreign)
+    u = fp.receivers(heard, over(link.weights, 0))
 
     # In nats, a rate moves by `|u|^2` times a change of the interference.
-    slope = u.gram.trace.small
-    of_signal = 2 * (u @ (1 + g).inverse_root).gram.trace.small * strays.diagonal / size
-    leaked = maximum(interference.trace.small / size - 1 - foreign, 0)
-    squares = strays.abs2.off_diagonal.column_sums * (1 + 2 * leaked / (foreign + 1e-9))
+    slope = u.gram.trace
+    of_signal = 2 * (u @ (1 + heard.g).inverse_root).gram.trace * strays.diagonal / size
+    leaked = maximum(heard.interference.trace / size - 1 - foreign, 0)
+    squares = strays.abs2.off_diagonal.column_sums * (1 + 2 * leaked / (foreign + _NO_STRAY))
     variance = (of_signal + slope.abs2 * squares / size**2).dot(link.weights.abs2)
-    earned = (link.weights * g.log2_det_1p).small
+    earned = link.weights * heard.rates()
     return earned.row_sums - root(variance) * (depth(gamma) / math.log(2)), earned

@@ -1,100 +1,133 @@
-"""The keywords that describe a downlink, and the axes of each.
+"""The keywords that describe a downlink: one row each, which drives all that takes them.
 
-A problem is a dict of `channel` and any of them. K counts users, of N columns each.
+A caller's problem is a mapping of `channel` and any of these. The command's parser reads this file
+without the package, so it imports nothing heavy.
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
-import numpy as np
+Keywords = Mapping[str, Any]
 
-# The paper's cell.
-PARAMETERS = ("power", "noise", "error_variance", "weights")
-# What real cells add: arrays, and then whole numbers.
-CELL_ARRAYS = ("error_covariance", "antenna_power", "site_power", "serving")
-CELL_SIZES = ("user_antennas", "streams")
-CELL = (*CELL_ARRAYS, *CELL_SIZES)
+
+class Parameter(NamedTuple):
+    """
+    Attributes:
+        scope: The paper's cell, real cells or carriers. Internal rows are forms of other rows.
+        check: What a value must be.
+        axes: Those after the batch axes, for L antennas, K users of N antennas, S sites, and B
+            bands in a group. None for a setting, which is fixed when a model is traced.
+        meaning: For the flag's help.
+        default: It holds unless one of `replaced_by` is given.
+        padding: The value for a user or a band that only fills up; by default that of the last.
+        binds_precoder: Whether it limits V, so that a group of bands takes its least value.
+    """
+
+    scope: Literal["paper", "cell", "carrier", "internal"]
+    check: Literal["positive", "non-negative", "covariance", "mask", "count", "counts", "number"]
+    axes: str | None
+    meaning: str = ""
+    default: float | None = None
+    replaced_by: tuple[str, ...] = ()
+    padding: float | None = None
+    binds_precoder: bool = False
+
+
 LIMITS = ("power", "antenna_power", "site_power")
+ERRORS = ("error_variance", "error_covariance")
 
-# After the batch axes. The last two entries are internal forms of keywords.
-AXES = {
-    "power": "",
-    "noise": "K",
-    "error_variance": "K",
-    "weights": "K",
-    "error_covariance": "KLL",
-    "antenna_power": "L",
-    "site_power": "S",
-    "serving": "SK",
-    "error_profile": "KL",
-    "stream_mask": "KN",
+# fmt: off
+TABLE = {
+    "power": Parameter(
+        "paper", "positive", "", "the total power limit", 10.0, LIMITS, binds_precoder=True),
+    "noise": Parameter(
+        "paper", "positive", "K", "the noise power", 1.0),
+    "error_variance": Parameter(
+        "paper", "non-negative", "K", "of each channel entry", 0.05, ERRORS),
+    "weights": Parameter(
+        "paper", "non-negative", "K", "of the users' rates", 1.0, padding=0.0),
+    "error_covariance": Parameter(
+        "cell", "covariance", "KLL", "of each user's errors, [K, L, L]"),
+    "antenna_power": Parameter(
+        "cell", "positive", "L", "a limit for each antenna", binds_precoder=True),
+    "site_power": Parameter(
+        "cell", "positive", "S", "a limit for each site", binds_precoder=True),
+    "serving": Parameter(
+        "cell", "mask", "SK", "which site may send to which user, [S, K]", binds_precoder=True),
+    "user_antennas": Parameter(
+        "cell", "count", None, "of each user (the layout's Nr, or 1)"),
+    "streams": Parameter(
+        "cell", "counts", None, "at most this many for a user (N)"),
+    "bands_per_precoder": Parameter(
+        "carrier", "count", None, "solve whole carriers, with one precoder for so many bands"),
+    "total_streams": Parameter(
+        "carrier", "count", None, "at most this many streams in a band"),
+    "max_rate": Parameter(
+        "carrier", "number", None, "of a stream on a band, in bit/s/Hz"),
+    # The diagonals of diagonal covariances.
+    "error_profile": Parameter("internal", "non-negative", "KL"),
+    # The settings as a state holds them, which has only tensors.
+    "stream_mask": Parameter("internal", "mask", "KN", binds_precoder=True),
+    "group_mask": Parameter("internal", "mask", "B"),
+    "stream_limit": Parameter("internal", "positive", "", binds_precoder=True),
+    "rate_limit": Parameter("internal", "positive", ""),
 }
+# fmt: on
+
+AXES = {name: row.axes for name, row in TABLE.items() if row.axes is not None}
+KEYWORDS = tuple(name for name, row in TABLE.items() if row.scope != "internal")
+PARAMETERS = tuple(name for name in KEYWORDS if TABLE[name].scope == "paper")
+CARRIER = tuple(name for name in KEYWORDS if TABLE[name].scope == "carrier")
+# All that the paper's cell lacks: the arrays, and the settings.
+CELL = tuple(name for name in KEYWORDS if name not in PARAMETERS)
+CELL_ARRAYS = tuple(name for name in CELL if name in AXES)
+CELL_SIZES = tuple(name for name in CELL if name not in AXES)
 
 
-def user_antennas_of(problem: Mapping[str, Any]) -> int:
-    mask = problem.get("stream_mask")
-    return problem.get("user_antennas", 1) if mask is None else mask.shape[-1]
+def matrix_size(problem: Keywords) -> tuple[int, int]:
+    """L and K N."""
+    return tuple(problem["channel"].shape[-2:])
 
 
-def sites_of(problem: Mapping[str, Any]) -> int:
-    def length(name: str, axis: int) -> int:
-        shape = tuple(problem[name].shape) if name in problem else ()
-        return shape[axis] if len(shape) >= -axis else 1
-
-    return max(length("site_power", -1), length("serving", -2))
+def user_antennas_of(problem: Keywords) -> int:
+    return _length(problem, "stream_mask", -1) or problem.get("user_antennas", 1)
 
 
-def trailing_shape(name: str, problem: Mapping[str, Any]) -> tuple[int, ...]:
-    antennas, columns = problem["channel"].shape[-2:]
+def group_size_of(problem: Keywords) -> int | None:
+    """`bands_per_precoder`, or None if the channel has no axis of bands."""
+    return _length(problem, "group_mask", -1) or problem.get("bands_per_precoder")
+
+
+def sites_of(problem: Keywords) -> int:
+    return max(_length(problem, "site_power", -1), _length(problem, "serving", -2), 1)
+
+
+def stream_count(problem: Keywords) -> int:
+    """The sum of all users' `streams`."""
     size = user_antennas_of(problem)
+    streams = problem.get("streams", size)
+    return sum(streams) if isinstance(streams, tuple) else matrix_size(problem)[1] // size * streams
+
+
+def rank_of(problem: Keywords) -> int:
+    """How many of the channel's last axes belong to one problem: `[L, K N]` or `[F, L, K N]`."""
+    return 3 if group_size_of(problem) else 2
+
+
+def trailing_shape(name: str, problem: Keywords) -> tuple[int, ...]:
+    """The lengths of a parameter's `axes`."""
+    (antennas, columns), size = matrix_size(problem), user_antennas_of(problem)
     sizes = {"L": antennas, "K": columns and columns // size, "N": size, "S": sites_of(problem)}
+    sizes["B"] = group_size_of(problem) or 1
     return tuple(sizes[axis] for axis in AXES[name])
 
 
-def full_shape(name: str, problem: Mapping[str, Any]) -> tuple:
+def full_shape(name: str, problem: Keywords) -> tuple:
     """The shape that an entry of a problem broadcasts to."""
     shape = tuple(problem["channel"].shape)
     return (*shape[:-2], *trailing_shape(name, problem)) if name in AXES else shape
 
 
-def is_textbook(problem: Mapping[str, Any]) -> bool:
-    """Whether it is the paper's cell. A limit for its only site or antenna is its total limit."""
-    special = problem.keys() & {*CELL, "error_profile"}
-    if "power" in problem or len(special) != 1:
-        return not special
-    if special == {"antenna_power"}:
-        return "channel" in problem and problem["channel"].shape[-2] == 1
-    return special == {"site_power"} and sites_of(problem) == 1
-
-
-def real_diagonals(matrices: np.ndarray) -> np.ndarray | None:
-    """The real parts of the diagonals, if all else is zero."""
-    if matrices[..., 0, 1:].any():
-        return None
-    profile = np.diagonal(matrices, axis1=-2, axis2=-1).real
-    # NumPy counts booleans much faster than it counts numbers.
-    parts = matrices.view(profile.dtype) if matrices.flags.c_contiguous else matrices
-    return profile if np.count_nonzero(parts != 0) == np.count_nonzero(profile) else None
-
-
-def simplified(problem: Mapping[str, Any]) -> dict[str, Any]:
-    """The same problem, marked with the structure that its known values have."""
-    problem = dict(problem)
-    covariance = problem.get("error_covariance")
-    if isinstance(covariance, np.ndarray) and (profile := real_diagonals(covariance)) is not None:
-        del problem["error_covariance"]
-        problem["error_profile"] = profile
-    if isinstance(serving := problem.get("serving"), np.ndarray):
-        shape = np.broadcast_shapes(serving.shape, trailing_shape("serving", problem))
-        problem["is_exclusive"] = bool(np.broadcast_to(serving, shape).sum(-2).max() <= 1)
-    return problem
-
-
-def simplest(problem: Mapping[str, Any]) -> dict[str, Any]:
-    """`simplified`, and with a variance for covariances that are multiples of the identity."""
-    problem = simplified(problem)
-    if (profile := problem.get("error_profile")) is not None and (
-        profile == profile[..., :1]
-    ).all():
-        problem["error_variance"] = problem.pop("error_profile")[..., 0]
-    return problem
+def _length(problem: Keywords, name: str, axis: int) -> int:
+    shape = tuple(problem[name].shape) if name in problem else ()
+    return shape[axis] if len(shape) >= -axis else 0

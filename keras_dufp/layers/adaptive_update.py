@@ -6,10 +6,12 @@ import keras
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.downlink import network, solver
+from keras_dufp.algebra import Matrix
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.objectives import OBJECTIVES
 from keras_dufp.layers.state import StateLayer
+from keras_dufp.solvers import network, strategy
+from keras_dufp.solvers.first_order import Stage
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -61,26 +63,30 @@ class AdaptiveUpdate(StateLayer):
                 else keras.initializers.RandomNormal(stddev=inputs**-0.5, seed=seeds),
                 name=name,
             )
-            for name, (outputs, inputs) in network.kernel_shapes(self.units)._asdict().items()
+            for name, (outputs, inputs) in network.kernel_shapes(self.units).items()
         ]
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
+    def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
+        return at._replace(V=self.solve(link, at.V, *weights))
+
+    def solve(self, link: Link, V: Matrix | None, *weights: tf.Tensor) -> Matrix:
+        """With no V it starts from RZF, in a cheaper form or after choosing users."""
         # Reshaping turns the sparse gradients of each layer's slice into ordinary tensors.
-        networks = network.Network(*(tf.reshape(x, x.shape) for x in weights))
-        return link._replace(V=solver.solve(link, networks, self.goal))
+        kernels = network.Network(*(tf.reshape(x, x.shape) for x in weights))
+        return strategy.solve(link, kernels, self.goal, V)
 
     def get_config(self) -> dict[str, Any]:
         own = {"num_layers": self.num_layers, "units": self.units, "seed": self.seed}
         return super().get_config() | own | self.goal_config()
 
     def goal_config(self) -> dict[str, Any]:
-        plain = solver.Goal()
+        plain = strategy.Goal()
         return {name: x for name, x in self.goal._asdict().items() if x != getattr(plain, name)}
 
 
-def check_goal(objective: Any = "sum", effort: Any = None, gamma: Any = 0.05) -> solver.Goal:
-    return solver.Goal(
+def check_goal(objective: Any = "sum", effort: Any = None, gamma: Any = 0.05) -> strategy.Goal:
+    return strategy.Goal(
         checks.check_choice("objective", objective, tuple(OBJECTIVES)),
-        None if effort is None else checks.check_choice("effort", effort, solver.EFFORTS),
+        None if effort is None else checks.check_choice("effort", effort, strategy.EFFORTS),
         checks.check_gamma(gamma),
     )

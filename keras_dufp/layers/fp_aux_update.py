@@ -5,9 +5,11 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp.downlink import fp, steps
+from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import Link
 from keras_dufp.layers.state import StateLayer
+from keras_dufp.solvers import first_order
+from keras_dufp.solvers.first_order import Stage
 
 _FIRST_MOMENTUM = 0.6
 
@@ -41,7 +43,7 @@ class FPAuxUpdate(StateLayer):
             self.momentum = self.add_weight(shape=(), initializer=first, name="momentum")
             self.log_caution = self.add_weight(shape=(), initializer="zeros", name="log_caution")
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
+    def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         if self.preconditioned:
-            return steps.begin(link, *weights)
-        return fp.with_auxiliaries(link, *fp.auxiliaries(link))
+            return first_order.begin(link, at, *weights)
+        return at._replace(auxiliaries=fp.optimal_auxiliaries(link, at.V))

@@ -6,9 +6,11 @@ import keras
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.downlink import fp, steps
+from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import REFERENCE_SNR, Link
 from keras_dufp.layers.state import StateLayer
+from keras_dufp.solvers import first_order
+from keras_dufp.solvers.first_order import Stage
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -42,15 +44,17 @@ class PGDStep(StateLayer):
         start = keras.initializers.Constant(self.initial_step_size)
         self.step_size = self.add_weight(shape=(), initializer=start, name="step_size")
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
+    def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         (step_size,) = weights
-        if self.preconditioned and "residual" not in link.memory:
+        if self.preconditioned and "residual" not in at.memory:
             raise ValueError(
                 "A preconditioned PGDStep needs a preconditioned FPAuxUpdate before it."
             )
         if self.preconditioned:
-            return steps.advance(link, step_size)
-        return link._replace(V=link.V + fp.ascent(link) * (2 * step_size / REFERENCE_SNR))
+            return first_order.advance(link, at, step_size)
+        assert at.auxiliaries is not None
+        ascent = fp.ascent(link, at.auxiliaries, at.V)
+        return at._replace(V=at.V + ascent * (2 * step_size / REFERENCE_SNR))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"initial_step_size": self.initial_step_size}

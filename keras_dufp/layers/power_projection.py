@@ -9,10 +9,11 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.algebra import constant
 from keras_dufp.algebra.entrywise import bounded_gradient
-from keras_dufp.downlink import steps
+from keras_dufp.downlink.limits import project, project_onto
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.projection import project, project_onto
 from keras_dufp.layers.state import StateLayer
+from keras_dufp.solvers import first_order
+from keras_dufp.solvers.first_order import Stage
 
 # A step that is too long for the SNR multiplies the gradient by about the SNR, so a few of
 # them would overflow. A gradient that training can use is nowhere near this bound.
@@ -24,7 +25,7 @@ class PowerProjection(StateLayer):
     """Scales the beamformer down to the state's limits if it is above them (eq. 16).
 
     It takes each antenna's limit, then each site's, then the total, and sets to 0 what `serving`
-    and `streams` forbid.
+    and `streams` forbid. With `total_streams` it keeps that many of the strongest columns.
 
     Args:
         antenna_power: A further limit on each antenna, in the units of `power`: one value, or L.
@@ -49,15 +50,15 @@ class PowerProjection(StateLayer):
         )
         self.is_first_order = antenna_power is None
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
-        link = steps.finish(link) if self.preconditioned else link
-        V = link.V
+    def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
+        at = first_order.finish(link, at) if self.preconditioned else at
+        V = at.V
         if self.antenna_power is not None:
             checks.check_broadcast("antenna_power", self.antenna_power.shape, [V.rows], "[L]")
             limit = constant(self.antenna_power.reshape(1, -1) * np.ones(V.rows), V.dtype)
             V = project_onto(V, limit / link.root_power.abs2)
         V = project(link, V).mapped(lambda x: bounded_gradient(x, _GREATEST_GRADIENT))
-        return link._replace(V=V)
+        return at._replace(V=V)
 
     def get_config(self) -> dict[str, Any]:
         limit = None if self.antenna_power is None else self.antenna_power.tolist()

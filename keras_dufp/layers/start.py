@@ -8,14 +8,16 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks, problems
+from keras_dufp.algebra import Matrix
 from keras_dufp.channels import configs
-from keras_dufp.downlink import starts
-from keras_dufp.downlink.link import Link, as_real, link_of
-from keras_dufp.downlink.parameters import AXES, CELL, CELL_ARRAYS, PARAMETERS, trailing_shape
+from keras_dufp.downlink.entries import entries_of
+from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.parameters import AXES, CELL, CELL_ARRAYS, ERRORS, PARAMETERS, TABLE
 from keras_dufp.layers.state import State, StateLayer, complex_type, traced_spec, written
+from keras_dufp.solvers import starts
+from keras_dufp.solvers.first_order import Stage
 
 _INPUTS = (*PARAMETERS, *CELL_ARRAYS)
-_ERRORS = ("error_variance", "error_covariance")
 
 
 def take_cell(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -64,39 +66,35 @@ class StartLayer(StateLayer):
     def problem(self, inputs: Any) -> dict[str, Any]:
         """The channel and all link parameters."""
         given, own = _as_dict(inputs), self.link()
-        if not given.keys().isdisjoint(_ERRORS):
-            own = {name: x for name, x in own.items() if name not in _ERRORS}
+        if not given.keys().isdisjoint(ERRORS):
+            own = {name: x for name, x in own.items() if name not in ERRORS}
         return own | given
 
     def batch_shape(self) -> tuple[int, ...]:
         """The smallest batch that the parameters fit."""
         arrays = ((len(AXES[name]), x) for name, x in self._parameters if name in AXES)
-        return np.broadcast_shapes((1,), *(x.shape[: max(x.ndim - axes, 0)] for axes, x in arrays))
+        least = (1, 1) if "bands_per_precoder" in self.link() else (1,)
+        return np.broadcast_shapes(least, *(x.shape[: max(x.ndim - axes, 0)] for axes, x in arrays))
 
     def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
         parameters = self.problem(inputs)
-        return problems.check_problem(parameters.pop("channel"), parameters, least_rank)
+        return problems.check_problem(
+            parameters.pop("channel"), parameters, least_rank, reads_structure=False
+        )
 
     def call(self, inputs: Any) -> State:
         state = self.state_of(self.checked_problem(inputs))
-        return written(state, self.update(link_of(state, self.real_dtype)), ["beamformer"])
+        link = link_of(state, self.real_dtype)
+        return written(state, link, Stage(self.begin(link)), ["beamformer"])
+
+    def begin(self, link: Link) -> Matrix:
+        """The first V."""
+        raise NotImplementedError
 
     def state_of(self, problem: Mapping[str, Any]) -> State:
         """A problem as tensors of their full shapes."""
         channel = tf.cast(problem["channel"], self.compute_dtype)
-        zeros = tf.zeros(tf.shape(channel)[:-2], self.real_dtype)
-        values = {name: x for name, x in problem.items() if name in AXES}
-        if (size := problem.get("user_antennas", 1)) > 1:
-            values["stream_mask"] = np.arange(size) < problem.get("streams", size)
-
-        def full(name: str, value: Any) -> tf.Tensor:
-            shape = trailing_shape(name, problem)
-            spread = zeros[(..., *[None] * len(shape))] + tf.zeros(shape, zeros.dtype)
-            if name == "error_covariance":
-                return tf.cast(value, channel.dtype) + tf.complex(spread, spread)
-            return as_real(value, zeros.dtype) + spread
-
-        return {name: full(name, x) for name, x in values.items()} | {"channel": channel}
+        return entries_of(problem, tf.as_dtype(self.real_dtype)) | {"channel": channel}
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
         given = _as_dict(state)
@@ -116,7 +114,7 @@ class StartLayer(StateLayer):
 
 
 def _fixed(name: str, value: Any) -> Any:
-    kind = {"error_covariance": complex, "serving": bool}.get(name, float)
+    kind = {"covariance": complex, "mask": bool}.get(TABLE[name].check, float)
     return np.array(value, kind) if name in AXES else value
 
 
@@ -135,15 +133,15 @@ def _as_dict(inputs: Any) -> dict[str, Any]:
 class MatchedFilter(StartLayer):
     """Starts a state from `V = H`, scaled to full power. Users of weight 0 get no beam.
 
-    The input is complex `H`, `[..., L, K]`, or a dict with `channel` and any link parameters but
-    `user_antennas` and `streams`, which then hold for that call.
+    The input is complex `H`, `[..., L, K]`, or a dict with `channel` and any link parameters that
+    are arrays, which then hold for that call.
 
     Args:
         power, noise, error_variance, weights: As for `beamform`.
         preconditioned: Whether to give all users the same power, whatever their gains. That is
             the better start for preconditioned steps.
-        **kwargs: `error_covariance`, `user_antennas`, `streams`, `antenna_power`, `site_power` and
-            `serving`, as for `beamform`; and those of a Keras layer.
+        **kwargs: The keywords of real cells and carriers, as for `beamform`; and those of a Keras
+            layer.
     """
 
     is_first_order = True
@@ -161,8 +159,8 @@ class MatchedFilter(StartLayer):
         super().__init__(power, noise, error_variance, weights, **kwargs)
         self.preconditioned = bool(preconditioned)
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
-        return link._replace(V=starts.matched_filter(link, equal_powers=self.preconditioned))
+    def begin(self, link: Link) -> Matrix:
+        return starts.matched_filter(link, equal_powers=self.preconditioned)
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -172,5 +170,5 @@ class RZFStart(StartLayer):
     The input and the link parameters are as for `MatchedFilter`.
     """
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
-        return link._replace(V=starts.rzf(link))
+    def begin(self, link: Link) -> Matrix:
+        return starts.rzf(link)

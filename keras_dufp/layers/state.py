@@ -1,7 +1,8 @@
 """The state that passes between layers, and the base of the layers that change it.
 
-The state is a dict of tensors in the caller's units. Called alone, a layer reads it into a `Link`,
-applies its `update`, and writes what changed. `Unfolded` chains the same updates directly.
+The state is a dict of tensors in the caller's units. Called alone, a layer reads it into a `Link`
+and a `Stage`, applies its `update`, and writes what changed. `Unfolded` chains the same updates
+directly.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -11,12 +12,13 @@ import keras
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.algebra import Blocks, Diagonal, pack
+from keras_dufp.algebra import Blocks, Diagonal, Matrix
 from keras_dufp.algebra.batches import for_many_products
 from keras_dufp.algebra.span import dense
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import AXES
+from keras_dufp.solvers.first_order import Stage
 
 State = dict[str, tf.Tensor]
 
@@ -40,22 +42,26 @@ def complex_type(real_type: str) -> str:
     return "complex128" if real_type == "float64" else "complex64"
 
 
-def written(state: State, link: Link, names: Collection[str]) -> State:
-    """`state`, with these entries taken from `link`."""
-    batch, state = tf.shape(state["channel"])[:-2], dict(state)
+def written(state: State, link: Link, at: Stage, names: Collection[str]) -> State:
+    """`state`, with these entries taken from `at`."""
+    state = dict(state)
+
+    def unpacked(x: Matrix) -> tf.Tensor:
+        return link.bands.unpack(x, link.batch_shape)
+
     if "beamformer" in names:
-        state["beamformer"] = link.beamformer(batch)
-    if "u" in names:
-        g, u = link.auxiliaries.g, link.auxiliaries.u * (1 / link.root_noise)
-        for name, blocks in {"g": g, "u": u}.items():
-            entries, size = blocks.entries.unpack(batch), link.user_antennas
-            by_user = (
-                tf.stack(tf.split(entries, link.weights.columns, -1), -3) if size > 1 else None
+        state["beamformer"] = link.beamformer(at.V)
+    if "u" in names and at.auxiliaries:
+        g, u = at.auxiliaries.g, at.auxiliaries.u * (1 / link.root_noise)
+        for name, entries in {"g": unpacked(g.entries), "u": unpacked(u.entries)}.items():
+            is_row = link.user_antennas == 1
+            state[name] = (
+                entries[..., 0, :] if is_row else tf.stack(tf.split(entries, link.users, -1), -3)
             )
-            state[name] = entries[..., 0, :] if by_user is None else by_user
     if _MEMORY in names:
         state = {name: x for name, x in state.items() if not name.startswith(_MEMORY)}
-        state |= {f"{_MEMORY}_{name}": dense(x).unpack(batch) for name, x in link.memory.items()}
+        for name, x in at.memory.items():
+            state[f"{_MEMORY}_{name}"] = unpacked(link.bands.spread(dense(x)))
     return state
 
 
@@ -68,8 +74,8 @@ def traced_spec(call: Callable[[Any], State], inputs: Any) -> dict[str, keras.Ke
 
 def _blocks(entry: tf.Tensor, link: Link) -> Diagonal | Blocks:
     if link.user_antennas == 1:
-        return Diagonal(pack(entry[..., None, :], like=link.H))
-    return Blocks.side_by_side(pack(tf.concat(tf.unstack(entry, axis=-3), -1), like=link.H))
+        return Diagonal(link.bands.pack(entry[..., None, :], link.H))
+    return Blocks.side_by_side(link.bands.pack(tf.concat(tf.unstack(entry, axis=-3), -1), link.H))
 
 
 class FullPrecisionLayer(keras.layers.Layer):
@@ -95,17 +101,18 @@ class StateLayer(FullPrecisionLayer):
     is_feasible = False
     preconditioned = False
 
-    def update(self, link: Link, *weights: tf.Tensor) -> Link:
+    def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         """The weights are arguments so that equal layers can share one loop body."""
         raise NotImplementedError
 
     def call(self, state: State) -> State:
-        return written(state, self.update(self.read(state), *self.values()), self.writes)
+        link, at = self.read(state)
+        return written(state, link, self.update(link, at, *self.values()), self.writes)
 
     def values(self) -> list[tf.Tensor]:
         return [tf.convert_to_tensor(weight) for weight in self.weights]
 
-    def read(self, state: State) -> Link:
+    def read(self, state: State) -> tuple[Link, Stage]:
         require(state, ("channel", "beamformer", "noise", "weights", *self.reads), self)
         for name in ("channel", "beamformer"):
             checks.check_matrix_spec(name, state[name].shape, state[name].dtype)
@@ -117,20 +124,20 @@ class StateLayer(FullPrecisionLayer):
                 "policy, give dtype='float32' to the layers of your own that pass it on."
             )
         link = link_of(state, self.real_dtype)
-        if self.is_first_order and link.is_textbook:
-            link = for_many_products(link, link.H)
+        V = link.rescaled(state["beamformer"])
+        if self.is_first_order and link.structure.is_textbook:
+            link, V = for_many_products((link, V), link.H)
         memory = {
-            name.removeprefix(f"{_MEMORY}_"): pack(x, like=link.H)
+            name.removeprefix(f"{_MEMORY}_"): link.bands.packed_means(x, like=link.H)
             for name, x in state.items()
             if name.startswith(f"{_MEMORY}_")
         }
-        link = link._replace(memory=memory)
         if "u" not in state:
-            return link
+            return link, Stage(V, None, memory)
         g, u = (_blocks(state[name], link) for name in ("g", "u"))
-        return fp.with_auxiliaries(link, g, u * link.root_noise)
+        return link, Stage(V, fp.auxiliaries(g, u * link.root_noise, link.weights), memory)
 
-    def is_textbook(self, state: Mapping[str, Any]) -> bool:
+    def has_plain_shapes(self, state: Mapping[str, Any]) -> bool:
         """Whether the entries have the shapes that they have in the paper's model."""
         return _MEMORY not in self.writes and "stream_mask" not in state
 
@@ -145,7 +152,7 @@ class StateLayer(FullPrecisionLayer):
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
         require(state, ("channel", *self.reads), self)
-        if not self.is_textbook(state):
+        if not self.has_plain_shapes(state):
             return traced_spec(self.call, state)
 
         def spec(name: str) -> keras.KerasTensor:

@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks
+from keras_dufp.algebra import Matrix
 from keras_dufp.channels.error_models import as_error_model, error_model_config
 from keras_dufp.downlink.link import Link
 from keras_dufp.layers.state import State, StateLayer
@@ -67,21 +68,21 @@ class UncertaintyInjection(StateLayer):
         replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
         return tf.stack([seed[0], seed[1] * context.num_replicas_in_sync + replica])
 
-    def score(self, link: Link, seed: tf.Tensor, objective: str = "sum") -> tf.Tensor:
-        return self.error_model.wsr_draws(link, self.num_draws, seed, objective)
+    def score(self, link: Link, V: Matrix, seed: tf.Tensor, objective: str = "sum") -> tf.Tensor:
+        return self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
 
     def call(self, state: State, channel: tf.Tensor | None = None, training: bool = False) -> State:
-        link = self.read(state if channel is None else {**state, "channel": channel})
-        shape = tf.concat([tf.shape(state["channel"])[:-2], [self.num_draws]], 0)
+        link, at = self.read(state if channel is None else {**state, "channel": channel})
+        shape = tf.concat([link.score_shape, [self.num_draws]], 0)
         seed, objective = self.next_seed(training), objective_of(self.loss)
-        draws = tf.reshape(self.score(link, seed), shape)
+        draws = tf.reshape(self.score(link, at.V, seed), shape)
         if self.loss is not None:
             # Keras divides both a loss and an added loss by the number of replicas.
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
             own = (
                 draws
                 if objective == "sum"
-                else tf.reshape(self.score(link, seed, objective), shape)
+                else tf.reshape(self.score(link, at.V, seed, objective), shape)
             )
             with drawn_for(self.loss):
                 self.add_loss(self.loss(tf.zeros_like(own), own) * replicas)
@@ -89,8 +90,8 @@ class UncertaintyInjection(StateLayer):
             self.metric.update_state(tf.zeros_like(draws), draws)
         return {**state, "wsr_draws": draws}
 
-    def is_textbook(self, state: Mapping[str, Any]) -> bool:
-        return True
+    def has_plain_shapes(self, state: Mapping[str, Any]) -> bool:
+        return "group_mask" not in state
 
     def entry_shape(self, name: str, channel_shape: tuple) -> tuple:
         return (*channel_shape[:-2], self.num_draws)

@@ -8,14 +8,15 @@ import keras
 import numpy as np
 
 from keras_dufp import checks
-from keras_dufp.downlink.parameters import CELL, PARAMETERS, is_textbook
-from keras_dufp.downlink.solver import EFFORTS
+from keras_dufp.downlink.parameters import CELL, PARAMETERS
+from keras_dufp.downlink.structure import structure_of
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
 from keras_dufp.layers.start import RZFStart, take_cell
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.unfolded import Unfolded
 from keras_dufp.problems import check_keywords, with_defaults
+from keras_dufp.solvers.strategy import EFFORTS
 
 _FOLDER = resources.files("keras_dufp.models")
 # By whether they are for the paper's cell, and whether they are for the effort "fast".
@@ -98,9 +99,10 @@ class AdaptiveBeamformer(Unfolded):
         link = {name: kwargs.get(name) for name in (*PARAMETERS, *CELL)}
         link = check_keywords(with_defaults(link | {"noise": 1.0}))
         is_fast = checks.check_choice("effort", effort, EFFORTS) == "fast"
-        source = WEIGHTS_FILES[is_textbook(link), is_fast]
+        is_textbook = structure_of(link).is_textbook
+        source = WEIGHTS_FILES[is_textbook, is_fast]
         with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            layers = _FAST_CELL_LAYERS if is_fast and not is_textbook(link) else slice(None)
+            layers = _FAST_CELL_LAYERS if is_fast and not is_textbook else slice(None)
             kernels = {name: stored[name][layers] for name in stored}
         model = cls(*kernels["encode"].shape[:2], effort=effort, **kwargs)
         for kernel in model.refinement.kernels:
@@ -108,7 +110,7 @@ class AdaptiveBeamformer(Unfolded):
         return model
 
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
-        if is_textbook(problem) != is_textbook({"channel": problem["channel"]} | self.start.link()):
+        if structure_of(problem).is_textbook != structure_of(self.start.link()).is_textbook:
             raise ValueError(
                 "An AdaptiveBeamformer's weights serve either the paper's cell or real cells. Make "
                 f"it with the same kind of keywords as it gets. Received: {sorted(problem)}"

@@ -10,14 +10,14 @@ import tensorflow as tf
 from keras_dufp import checks
 from keras_dufp.algebra import pack
 from keras_dufp.algebra.entrywise import root
-from keras_dufp.downlink import regularised
+from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import REFERENCE_SNR, link_of
 from keras_dufp.downlink.parameters import CELL
-from keras_dufp.downlink.projection import full_power
 from keras_dufp.layers.start import MatchedFilter, take_cell
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.training.base import BeamformingModel
+from keras_dufp.solvers import gram
 
 _HIDDEN_UNITS = (200, 200, 200, 200)
 
@@ -87,8 +87,8 @@ class DLUI(BeamformingModel):
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
         link = link_of(problem, self.dtype)
         _refuse(problem)
-        geometry = regularised.geometry_of(link)
-        directions = regularised.loaded_directions(geometry, self.alpha * REFERENCE_SNR)
+        geometry = gram.geometry_of(link)
+        directions = gram.loaded_directions(geometry, self.alpha * REFERENCE_SNR)
         gains = link.H.adjoint @ directions / math.sqrt(REFERENCE_SNR)
         x = tf.concat([part.unpack([-1]) for part in (gains.real, gains.imag)], 1)
         x = tf.reshape(x, [-1, 2 * link.H.columns**2])
@@ -97,7 +97,7 @@ class DLUI(BeamformingModel):
         # Users who are off take no share.
         shares = tf.nn.softmax(x[:, None] + (geometry.active.unpack([-1]) - 1) * 1e30)
         V = full_power(directions * root(pack(shares, like=directions)))
-        return Unfolding(link._replace(V=V), [(self.injection, V)])
+        return Unfolding(link, V, [(self.injection, V)])
 
     def arguments(self) -> dict[str, Any]:
         return self.link_arguments() | {"alpha": self.alpha}

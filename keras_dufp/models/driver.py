@@ -16,14 +16,14 @@ import tensorflow as tf
 from keras_dufp.algebra import Matrix, Span
 from keras_dufp.algebra.batches import for_many_products, spanned
 from keras_dufp.algebra.loops import trajectory
+from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.projection import project
-from keras_dufp.downlink.steps import primed
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.start import RZFStart, StartLayer
 from keras_dufp.layers.state import StateLayer, require, written
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
+from keras_dufp.solvers.first_order import Stage, lasting
 
 Layers = Sequence[keras.layers.Layer]
 
@@ -31,9 +31,10 @@ _OUR_CALLS = (StateLayer.call, StartLayer.call, UncertaintyInjection.call)
 
 
 class Unfolding(NamedTuple):
-    """The problem as it was given, with the result as V, and the iterates at each injection."""
+    """The problem as it was given, the result, and the iterates at each injection."""
 
     link: Link
+    V: Matrix
     scored: list[tuple[UncertaintyInjection, Matrix]]
 
 
@@ -52,23 +53,22 @@ def unfold(
             continue
         if run[0] is start:
             state = {**problem, "channel": state}
-            entry = given if position == 0 else link_of(state, start.real_dtype)
+            entry, at = given if position == 0 else link_of(state, start.real_dtype), None
         else:
-            entry = _reader(run).read(state)
-        link, taps = _run(run, entry, keeps_auxiliaries=not is_last)
+            entry, at = _reader(run).read(state)
+        link, at, taps = _run(run, entry, at, keeps_auxiliaries=not is_last)
         # What a layer of the user's did to the channel or the units has no say in the score.
-        batch = tf.shape(state["channel"])[:-2]
         moved = {
-            V: V if entry is given else given.rescaled(entry._replace(V=V).beamformer(batch))
-            for V in [V for _, V in taps] + [link.V] * is_last
+            V: V if entry is given else given.rescaled(entry.beamformer(V))
+            for V in [V for _, V in taps] + [at.V] * is_last
         }
         scored += [(injection, moved[V]) for injection, V in taps]
         if is_last:
-            return Unfolding(given._replace(V=moved[link.V]), scored)
+            return Unfolding(given, moved[at.V], scored)
         state = start.state_of(state) if run[0] is start else state
-        state = written(state, link, {name for layer in run for name in layer.writes})
+        state = written(state, link, at, {name for layer in run for name in layer.writes})
     beamformer = beamformer_of(state, problem["channel"])
-    return Unfolding(given._replace(V=given.rescaled(beamformer)), scored)
+    return Unfolding(given, given.rescaled(beamformer), scored)
 
 
 def beamformer_of(result: Any, channel: Any) -> tf.Tensor:
@@ -102,12 +102,16 @@ def _reader(run: Layers) -> StateLayer:
 
 
 def _run(
-    run: Layers, entry: Link, keeps_auxiliaries: bool
-) -> tuple[Link, list[tuple[Any, Matrix]]]:
-    """The link after layers of ours, and the iterate at each injection."""
-    if list(map(type, run[:2])) == [RZFStart, AdaptiveUpdate]:
-        run = run[1:]  # With no V it starts from RZF, in a cheaper form or after choosing users.
-    link, taps, feasible = _fastest_form(entry, run), [], False
+    run: Layers, entry: Link, at: Stage | None, keeps_auxiliaries: bool
+) -> tuple[Link, Stage, list[tuple[Any, Matrix]]]:
+    """The link and the iterate after layers of ours, and V at each injection."""
+    link, at = _fastest_form(entry, at, run)
+    taps, feasible = [], at is None
+    if at is None and list(map(type, run[:2])) == [RZFStart, AdaptiveUpdate]:
+        weights = (tf.cast(x, link.H.dtype) for x in run[1].values())
+        at, run = Stage(run[1].solve(link, None, *weights)), run[2:]
+    elif at is None:
+        at, run = Stage(run[0].begin(link)), run[1:]
 
     def result(V: Any) -> Matrix:
         if not isinstance(V, Span):
@@ -118,30 +122,29 @@ def _run(
     V: Any = None
     for rounds in _equal_rounds(run, keeps_auxiliaries):
         steps = [[x for x in each if not isinstance(x, UncertaintyInjection)] for each in rounds]
-        link, path = _apply(steps, link)
+        at, path = _apply(steps, link, at)
         moves = [x for x in steps[0] if "beamformer" in x.writes]
         feasible = moves[-1].is_feasible if moves else feasible
         for each, iterate in zip(rounds, path, strict=True):
             injections = each[len(steps[0]) :]
             V = result(iterate) if injections else None
             taps += [(injection, V) for injection in injections]
-    return link._replace(V=V or result(link.V)), taps
+    return link, at._replace(V=V or result(at.V)), taps
 
 
-def _fastest_form(link: Link, run: Layers) -> Link:
+def _fastest_form(link: Link, at: Stage | None, run: Layers) -> tuple[Link, Stage | None]:
     steps = [x for x in run if not isinstance(x, UncertaintyInjection)]
-    if len(steps) < 2 or not link.is_textbook or not all(x.is_first_order for x in steps):
-        return link
+    if len(steps) < 2 or not link.structure.is_textbook or not all(x.is_first_order for x in steps):
+        return link, at
     # With K > L, the coefficients would be larger than V, and not unique.
-    if link.V is not None or link.H.columns > link.H.rows:
-        return for_many_products(link, link.H)
-    H, rest = spanned(link.H, link._replace(H=None))
-    return rest._replace(H=H)
+    if at is not None or link.H.columns > link.H.rows:
+        return for_many_products((link, at), link.H)
+    return spanned(link), None
 
 
 def _equal_rounds(run: Layers, keeps_auxiliaries: bool) -> list[list[Layers]]:
     """Cut before each `FPAuxUpdate` and after injections, and group the equal neighbours."""
-    rounds: list[list] = [[run[0]]]
+    rounds: list[list] = [[layer] for layer in run[:1]]
     for before, layer in itertools.pairwise(run):
         was_scored, is_scored = (isinstance(x, UncertaintyInjection) for x in (before, layer))
         if isinstance(layer, FPAuxUpdate) or (was_scored and not is_scored):
@@ -165,30 +168,29 @@ def _kind(layer: keras.layers.Layer) -> tuple:
     return type(layer), {key: x for key, x in layer.get_config().items() if key not in skipped}
 
 
-def _apply(rounds: Sequence[Layers], link: Link) -> tuple[Link, list]:
-    """The link after equal rounds, and V after each."""
+def _apply(rounds: Sequence[Layers], link: Link, first: Stage) -> tuple[Stage, list]:
+    """The iterate after equal rounds, and V after each."""
 
-    def one_round(link: Link, weights: Sequence[Sequence[tf.Tensor]]) -> Link:
+    def one_round(at: Stage, weights: Sequence[Sequence[tf.Tensor]]) -> Stage:
         for layer, values in zip(rounds[0], weights, strict=True):
-            if "u" in layer.reads and link.auxiliaries is None:
+            if "u" in layer.reads and at.auxiliaries is None:
                 require({"beamformer": None}, layer.reads, layer)
-            link = layer.update(link, *(tf.cast(x, link.H.dtype) for x in values))
-        return link
+            at = layer.update(link, at, *(tf.cast(x, link.H.dtype) for x in values))
+        return at
 
     values = [[layer.values() for layer in each] for each in rounds]
     if len(rounds) == 1:
-        link = one_round(link, values[0])
-        return link, [link.V]
+        at = one_round(first, values[0])
+        return at, [at.V]
     table = tf.stack([tf.nest.flatten(each) for each in values])
 
-    # Only V and what preconditioned layers remember pass from one round to the next.
-    lasting = primed if rounds[0][0].preconditioned else lambda x: x._replace(memory={})
+    def carried(at: Stage) -> Stage:
+        """Only V and what preconditioned layers remember pass from one round to the next."""
+        return Stage(at.V, None, lasting(link, at) if rounds[0][0].preconditioned else {})
 
-    def body(index: tf.Tensor, carry: tuple) -> tuple:
+    def body(index: tf.Tensor, at: Stage) -> Stage:
         weights = tf.nest.pack_sequence_as(values[0], tf.unstack(tf.gather(table, index)))
-        following = one_round(link._replace(V=carry[0], memory=carry[1]), weights)
-        return following.V, lasting(following).memory
+        return carried(one_round(at, weights))
 
-    path = trajectory(len(rounds), body, (link.V, lasting(link).memory))
-    V, memory = path[-1]
-    return link._replace(V=V, memory=memory, auxiliaries=None), [V for V, _ in path]
+    path = trajectory(len(rounds), body, carried(first))
+    return path[-1], [at.V for at in path]

@@ -56,9 +56,8 @@ class Unfolded(BeamformingModel):
         """The beamformer at each injection, `[injections, ..., L, K]`; in UI-DUFP, each layer."""
         problem = self.start.checked_problem(H)
         self._note_size(problem["channel"])
-        link, scored = self.unfold(problem)
-        batch = tf.shape(problem["channel"])[:-2]
-        return tf.stack([link._replace(V=V).beamformer(batch) for _, V in scored])
+        link, _, scored = self.unfold(problem)
+        return tf.stack([link.beamformer(V) for _, V in scored])
 
     def adapt_to_size(self, antennas: int, users: int) -> None:
         if all(layer.built for layer in self.stack):

@@ -33,8 +33,8 @@ class BeamformingModel(CheckedModel):
         raise NotImplementedError
 
     def call(self, inputs: Any, training: bool = False) -> tf.Tensor:
-        problem = self.start.checked_problem(inputs)
-        return self.unfold(problem, training).link.beamformer(tf.shape(problem["channel"])[:-2])
+        link, V, _ = self.unfold(self.start.checked_problem(inputs), training)
+        return link.beamformer(V)
 
     def compile(
         self,
@@ -126,7 +126,7 @@ class BeamformingModel(CheckedModel):
         self, problem: Any, seeds: dict[str, tf.Tensor], sample_weight: Any, training: bool
     ) -> tuple[tf.Tensor, tf.Tensor]:
         """The sum over the injections (eq. 19), and the result's draws, `[n, rest, B]`."""
-        link, scored = self.unfold(problem, training)
+        link, result, scored = self.unfold(problem, training)
         count, objective = tf.shape(problem["channel"])[0], objective_of(self.loss)
         # Each `compute_loss` includes the layers' own losses, which must count once.
         own = sum(map(tf.reduce_sum, self.losses)) / self.distribute_strategy.num_replicas_in_sync
@@ -137,21 +137,22 @@ class BeamformingModel(CheckedModel):
             iterates = [V for x, V in scored if x.kind == kind]
             shape = [count, -1, injection.num_draws]
             if self.inject:
-                together = interleaved([link._replace(V=V) for V in iterates])
-                draws = injection.score(together, seeds[injection.name], objective)
-                if injection is self.injection and iterates[-1] is link.V and objective == "sum":
+                together = interleaved(
+                    [(link, V) for V in iterates], tf.reduce_prod(link.score_shape)
+                )
+                draws = injection.score(*together, seeds[injection.name], objective)
+                if injection is self.injection and iterates[-1] is result and objective == "sum":
                     last = tf.reshape(draws, [-1, len(iterates), shape[-1]])[:, -1]
             else:
-                nominal = [
-                    objectives.value(objective, link.H, V, link.weights).unpack([-1])
-                    for V in iterates
-                ]
-                draws = tf.tile(tf.concat(nominal, 1), [1, 1, shape[-1]])
+                nominal = [objectives.exact(objective, link, V) for V in iterates]
+                draws = tf.tile(tf.stack(nominal, 1), [1, 1, shape[-1]])
             mean = self.compute_loss(
                 problem, None, tf.reshape(draws, shape), sample_weight, training
             )
             total += (mean - own) * len(iterates)
-        last = self.injection.score(link, seeds[self.injection.name]) if last is None else last
+        last = (
+            self.injection.score(link, result, seeds[self.injection.name]) if last is None else last
+        )
         return total, tf.reshape(last, [count, -1, self.injection.num_draws])
 
     def export(

@@ -11,12 +11,13 @@ import tensorflow as tf
 from keras_dufp.algebra import Matrix, eye
 from keras_dufp.algebra.entrywise import clip, column_max, inverse_root, maximum, over
 from keras_dufp.algebra.inverse import loaded_inverse
+from keras_dufp.downlink.limits import full_power, unit_columns
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.projection import full_power, unit_columns
 
 # Under the least load, rounding swamps a singular Gram matrix. Over the greatest, the
 # direction is the matched filter to within rounding.
 LOADS = {tf.float32: (1e-5, 1e7), tf.float64: (1e-10, 1e15)}
+_LEAST_POWER = 1e-12
 
 
 class Geometry(NamedTuple):
@@ -65,7 +66,7 @@ def couplings(geometry: Geometry, mix: Matrix, load: Matrix) -> tuple[Matrix, Ma
         power = mix.diagonal.real * own_gain - leak.column_sums
     heard = leak * load.T + eye(mix.columns, mix.dtype) * own_gain.abs2
     # Nobody hears more than the whole beam; this bound only undoes rounding.
-    power = maximum(power, column_max(heard)) + (1 - geometry.active) + 1e-12
+    power = maximum(power, column_max(heard)) + (1 - geometry.active) + _LEAST_POWER
     return (heard / power).T, power
 
 

@@ -1,0 +1,45 @@
+"""A caller's keywords as tensors of their full shapes."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.downlink.parameters import AXES, TABLE, Keywords, trailing_shape
+
+
+def entries_of(problem: Keywords, dtype: tf.DType) -> dict[str, tf.Tensor]:
+    """Each parameter with the channel's batch axes. `dtype` is the real type."""
+    values = {name: x for name, x in problem.items() if name in AXES} | _settings(problem)
+    zeros = tf.zeros(tf.shape(problem["channel"])[:-2], dtype)
+
+    def full(name: str, value: Any) -> tf.Tensor:
+        # Adding zeros broadcasts in every export format.
+        shape = trailing_shape(name, problem)
+        spread = zeros[(..., *[None] * len(shape))] + tf.zeros(shape, dtype)
+        if TABLE[name].check != "covariance":
+            return as_real(value, dtype) + spread
+        parts = (part(tf.convert_to_tensor(value)) for part in (tf.math.real, tf.math.imag))
+        return tf.complex(*(tf.cast(x, dtype) + spread for x in parts))
+
+    return {name: full(name, x) for name, x in values.items()}
+
+
+def as_real(value: Any, dtype: tf.DType) -> tf.Tensor:
+    """Convert to `dtype` without a detour through float32."""
+    if isinstance(value, np.ndarray):
+        return tf.constant(value.astype(dtype.as_numpy_dtype))
+    return tf.cast(tf.convert_to_tensor(value, dtype_hint=dtype), dtype)
+
+
+def _settings(problem: Keywords) -> dict[str, Any]:
+    """The settings in their internal forms. A size becomes the length of an axis."""
+    size, group = problem.get("user_antennas", 1), problem.get("bands_per_precoder")
+    streams = np.array(problem.get("streams", size))[..., None]
+    forms = {
+        "stream_mask": np.arange(size) < streams if size > 1 else None,
+        "group_mask": group and np.ones(group),
+        "stream_limit": problem.get("total_streams"),
+        "rate_limit": problem.get("max_rate"),
+    }
+    return {name: np.asarray(x) for name, x in forms.items() if x is not None}

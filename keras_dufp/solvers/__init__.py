@@ -1,0 +1,1 @@
+"""One loop, and the starts, step rules and selections that it takes."""
