@@ -5,8 +5,9 @@ from importlib import metadata
 from typing import Any, NoReturn
 
 from keras_dufp_cli import values
+from keras_dufp_cli.link_flags import add_link
 from keras_dufp_cli.recipes import RECIPES
-from keras_dufp_cli.values import count, list_of, non_negative, positive, watts
+from keras_dufp_cli.values import count, list_of, non_negative, positive
 
 METHODS = (
     "adaptive",
@@ -24,10 +25,6 @@ METHODS = (
 )
 DEFAULT_NMSE_DB = -13.0
 DEFAULT_GROUPS = 1000
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,35 +89,6 @@ def _add_user_antennas(add: Any) -> None:
     add("--user-antennas", type=count, metavar="N", help="of each user (the layout's Nr, or 1)")
 
 
-def _add_link(link: Any, files_are_optional: bool = False) -> Any:
-    """Adds the keywords of a downlink, and gives the way to add another kind of error."""
-    for name, parse, parse_dbm, text in (
-        ("power", positive, watts, "the total power limit"),
-        ("site_power", list_of(positive), list_of(watts), "a limit for each site"),
-        ("noise", list_of(positive), list_of(watts), "the noise power"),
-    ):
-        add = link.add_mutually_exclusive_group().add_argument
-        add(flag(name), type=parse, help=text)
-        add(flag(name) + "-dbm", type=parse_dbm, dest=name, metavar="DBM")
-    add = link.add_mutually_exclusive_group().add_argument
-    add("--antenna-power", type=list_of(positive), help="a limit for each antenna")
-    add("--antenna-power-dbm", type=list_of(watts), dest="antenna_watts", metavar="DBM")
-
-    file: dict[str, Any] = {"nargs": "?", "const": True} if files_are_optional else {}
-    add = link.add_argument
-    add("--weights", type=list_of(non_negative), help="of the users' rates")
-    _add_user_antennas(add)
-    add("--streams", type=count, help="at most this many for a user (N)")
-    add("--sites", type=count, metavar="S", help="equal groups of antennas, if nothing else says")
-    add("--serving", metavar="FILE", help="which site may send to which user, [S, K]", **file)
-    add("--serving-key", metavar="KEY", help="the variable in that file (serving, mask)")
-    add = link.add_mutually_exclusive_group().add_argument
-    add("--error-covariance", metavar="FILE", help="of each user's errors, [K, L, L]", **file)
-    link.add_argument("--error-covariance-key", metavar="KEY", help="(error_covariance, C)")
-    add("--error-variance", type=list_of(non_negative), help="of each channel entry")
-    return add
-
-
 def _add_goal(add: Any) -> None:
     add(
         "--objective",
@@ -147,7 +115,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         "antenna or site. What is left out comes from --model if there is one, or is noise 1, "
         f"--nmse-db {DEFAULT_NMSE_DB:g}, weights 1 and, if there is no other limit, power 10.",
     )
-    add = _add_link(link)
+    add = add_link(link)
     add("--nmse-db", type=values.level, help="error variance over a user's mean gain at each site")
 
     add = parser.add_argument_group("robust rate").add_argument
@@ -266,7 +234,7 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
         "Each limit, mask or covariance that is named becomes an input of the export. The values "
         "are only the defaults of a SavedModel's `serve`, so each FILE may be left out.",
     )
-    _add_link(link, files_are_optional=True)
+    add_link(link, files_are_optional=True)
     link.add_argument("--layout", help="that of the channels, if a FILE is given")
     _add_max_bytes(link.add_argument)
     _add_goal(link.add_argument)

@@ -9,9 +9,9 @@ import keras_dufp as dufp
 from keras_dufp.export import format_of
 from keras_dufp.files import check_output
 from keras_dufp.problems import DEFAULT_ERROR_VARIANCE
-from keras_dufp_cli.arguments import flag
 from keras_dufp_cli.inputs import input_files
 from keras_dufp_cli.link import given_keywords, with_sites
+from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import load_model
 
 

@@ -15,7 +15,7 @@ from keras_dufp.files import ChannelFile, check_output, read_channel_file
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli import link as links
 from keras_dufp_cli import pools
-from keras_dufp_cli.arguments import flag
+from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import link_of_model
 from keras_dufp_cli.problem import Problem
 

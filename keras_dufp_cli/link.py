@@ -7,8 +7,8 @@ import numpy as np
 
 from keras_dufp import problems
 from keras_dufp.downlink.parameters import (
-    CELL,
     CELL_SIZES,
+    KEYWORDS,
     LIMITS,
     PARAMETERS,
     full_shape,
@@ -17,7 +17,8 @@ from keras_dufp.downlink.parameters import (
     user_antennas_of,
 )
 from keras_dufp.files import read_covariance, read_mask
-from keras_dufp_cli.arguments import DEFAULT_NMSE_DB, flag
+from keras_dufp_cli.arguments import DEFAULT_NMSE_DB
+from keras_dufp_cli.link_flags import flag, value_of
 
 FILES = ("error_covariance", "serving")
 ERRORS = ("error_variance", "error_covariance")
@@ -27,8 +28,7 @@ _COUNTED = dict.fromkeys(_PER_USER, "users") | {"antenna_power": "antennas", "si
 
 def given_keywords(args: Namespace, batch_shape: tuple[int, ...] = ()) -> dict[str, Any]:
     """The keywords that flags set. A file flag that names no file gives True."""
-    given = {name: getattr(args, name) for name in (*PARAMETERS, *CELL)}
-    given["antenna_power"] = args.antenna_power or args.antenna_watts
+    given = {name: value_of(name, args) for name in KEYWORDS}
     for name in FILES:
         if isinstance(given[name], str):
             given[name] = _read(name, args, batch_shape)

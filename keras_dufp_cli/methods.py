@@ -9,10 +9,10 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp import baselines
-from keras_dufp.downlink.parameters import CELL, user_antennas_of
-from keras_dufp_cli.arguments import flag
+from keras_dufp.downlink.parameters import CELL, stream_count
 from keras_dufp_cli.console import progress_bar
 from keras_dufp_cli.link import ERRORS
+from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import link_of_model
 from keras_dufp_cli.problem import Problem
 
@@ -65,8 +65,7 @@ def obstacle(method: str, problem: Problem) -> str | None:
         if name not in chosen.cell and (chosen.knows_errors or name not in ERRORS):
             by_site = name in ERRORS and "error_profile" in problem.entries
             return f"cannot honour {'an NMSE for each site' if by_site else flag(name)}"
-    (antennas, columns), size = problem.size, user_antennas_of(problem.entries)
-    streams = columns // size * problem.entries.get("streams", size)
+    antennas, streams = problem.size[0], stream_count(problem.entries)
     if method == "block-diagonalisation" and streams > antennas:
         return f"needs an antenna for each of the {streams} streams; lower --streams"
     return None

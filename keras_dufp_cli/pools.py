@@ -10,7 +10,8 @@ import numpy as np
 from keras_dufp.channels.pools import draw_groups, usable_positions
 from keras_dufp.downlink.parameters import AXES
 from keras_dufp.files import atomic_path
-from keras_dufp_cli.arguments import DEFAULT_GROUPS, flag
+from keras_dufp_cli.arguments import DEFAULT_GROUPS
+from keras_dufp_cli.link_flags import flag
 
 _SUSPECT_USERS, _MOST_USERS = 256, 1024
 

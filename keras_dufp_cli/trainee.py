@@ -11,8 +11,8 @@ from keras_dufp.downlink.parameters import CELL
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp_cli.arguments import flag
 from keras_dufp_cli.link import ERRORS
+from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.problem import Problem
 
 _UIDUFP_OPTIONS = {"layers": "num_layers", "pgd_steps": "num_steps"}
