@@ -36,6 +36,8 @@ setup(
         "matplotlib>=3.8",
         "numpy>=2",
         "scipy>=1.13",
+        # tensorflow-probability imports distutils, which since Python 3.12 only setuptools has.
+        'setuptools>=68; python_version >= "3.12"',
         "tensorflow>=2.19.1",
         "tensorflow-probability[tf]>=0.25",
         "tqdm",
