@@ -44,9 +44,13 @@ _FORMULAS: dict[str, Callable] = {
 }
 
 
+def is_complex(op: tf.Operation) -> bool:
+    return any(x.dtype.is_complex for x in (*op.inputs, *op.outputs))
+
+
 def without_complex(op: tf.Operation, *inputs: Any) -> Any:
     """The rule that stands for each complex tensor with a `Pair`."""
-    if not any(x.dtype.is_complex for x in (*op.inputs, *op.outputs)):
+    if not is_complex(op):
         return copy(op, *inputs)
     if op.type in _FORMULAS:
         return _FORMULAS[op.type](*inputs)

@@ -1,13 +1,15 @@
 """Traces a graph again, operation by operation, with some operations replaced by rules.
 
 What the outputs do not depend on is left out, calls are inlined, and loops and branches are
-rewritten inside. A rule may stand for a tensor with a tuple of tensors.
+rewritten inside. A rule may stand for a tensor with a tuple of tensors. If it computes what is
+constant, short loops are unrolled.
 """
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra.subgraphs import called_graph
@@ -15,6 +17,7 @@ from keras_dufp.export import blame
 from keras_dufp.export.endpoints import Parts, traced
 
 # A rule takes an operation and its new inputs. It gives one new output, or a list of them.
+# It may have an attribute `carried`, a function of each value that a loop hands to its next round.
 Rule = Callable[..., Any]
 
 PASSED_ON = (
@@ -23,6 +26,9 @@ PASSED_ON = (
 )
 CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 BRANCHES, LOOPS = ("If", "StatelessIf"), ("While", "StatelessWhile")
+
+# A loop this short costs ONNX Runtime and LiteRT more to steer than to compute.
+_MOST_UNROLLED_OPERATIONS = 400
 
 
 def rewrite(function: Any, rule: Rule) -> Any:
@@ -111,16 +117,41 @@ def _loop(op: tf.Operation, inputs: list[Any], rule: Rule) -> list[Any]:
         outputs = _replay(body, merged(carry), rule)
         return [outputs[i] for i in changing]
 
+    carry = [inputs[i] for i in changing]
+    for _ in range(_rounds_to_unroll(inputs, body)):
+        goes_on = _constant(_replay(condition, merged(carry), rule)[0])
+        if goes_on is None:
+            break
+        if not goes_on:
+            return merged(carry)
+        carry = advance(*carry)
+
     shapes = [
         tf.nest.map_structure(lambda _, i=i: op.outputs[i].shape, inputs[i]) for i in changing
     ]
     last = tf.while_loop(
         lambda *carry: _replay(condition, merged(carry), rule)[0],
-        advance,
-        [inputs[i] for i in changing],
+        lambda *carry: tf.nest.map_structure(
+            getattr(rule, "carried", tf.identity), advance(*carry)
+        ),
+        carry,
         shapes,
     )
     return merged(last)
+
+
+def _rounds_to_unroll(inputs: list[Any], body: tf.Graph) -> int:
+    """How often to test the condition of a short loop while tracing, or 0 for a long one."""
+    # TensorFlow passes its own counter first, and then `maximum_iterations` or -1.
+    most = _constant(inputs[1]) if len(inputs) > 1 and tf.is_tensor(inputs[1]) else None
+    if most is None or most.shape or most.dtype.kind != "i":
+        return 0
+    size = sum(op.type not in ("Const", "Identity", "Placeholder") for op in _needed(body))
+    return int(most) + 1 if most * size <= _MOST_UNROLLED_OPERATIONS else 0
+
+
+def _constant(x: tf.Tensor) -> Any:
+    return np.asarray(tf.get_static_value(x)) if x.op.type == "Const" else None
 
 
 def origin(tensor: tf.Tensor) -> tf.Tensor:

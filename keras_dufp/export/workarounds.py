@@ -13,6 +13,19 @@ def for_litert(op: tf.Operation, *inputs: tf.Tensor) -> Any:
     return folded(op, *inputs) or _RULES.get(op.type, copy)(op, *inputs)
 
 
+def _copied(x: tf.Tensor) -> tf.Tensor:
+    """LiteRT overwrites a value that a loop hands on unchanged in another's place.
+
+    The converter drops an identity, and may reduce other operations to one, but it keeps these.
+    """
+    if x.dtype.is_floating or x.dtype.is_integer:
+        return tf.maximum(x, x)
+    return x | x if x.dtype.is_bool else x
+
+
+for_litert.carried = _copied  # type: ignore[attr-defined]
+
+
 def _product(op: tf.Operation, a: tf.Tensor, b: tf.Tensor) -> Any:
     """LiteRT folds `0 * x` into a constant of unknown shape, and then crashes."""
     if _is_zero(a) or _is_zero(b):

@@ -13,8 +13,9 @@ import tensorflow as tf
 
 from keras_dufp.export import child, endpoints, isolation, workarounds
 from keras_dufp.export.blame import ExportFailure
-from keras_dufp.export.lowering import without_complex
+from keras_dufp.export.lowering import is_complex, without_complex
 from keras_dufp.export.rewriting import rewrite
+from keras_dufp.export.shortening import shortened
 from keras_dufp.export.subject import Subject
 
 _ONNX_OPSET = 17
@@ -76,7 +77,11 @@ def write_litert(subject: Subject, path: Path) -> None:
 
 
 def _real_function(subject: Subject) -> Any:
-    return rewrite(endpoints.serve_real(subject), without_complex)
+    return rewrite(endpoints.serve_real(subject), _real_and_short)
+
+
+def _real_and_short(op: tf.Operation, *inputs: Any) -> Any:
+    return (without_complex if is_complex(op) else shortened)(op, *inputs)
 
 
 def _without_backups(convert: Callable[[], Any]) -> Any:

@@ -33,6 +33,7 @@ def sequential():
     return keras.Sequential([*layers, dufp.Readout("beamformer")])
 
 
+@pytest.mark.slow
 def test_a_program_without_this_package_gets_the_rates_of_keras(tmp_path):
     model = dufp.UIDUFP(1, 2, **LINK, weights=[1, 2, 3], antenna_power=8.0)
     model.set_weights(list(np.array([0.02, 0.01])))
@@ -69,8 +70,15 @@ def physical_link():
 
 ONES = np.ones((7, 1))
 ONE_USER = {"power": 10 * ONES[:, 0], "noise": ONES, "error_variance": ONES / 20, "weights": ONES}
+pretrained = dufp.AdaptiveBeamformer.pretrained
 CASES = {
-    "adaptive, one of each": (lambda: dufp.AdaptiveBeamformer(1, 32), tiny(1, 1), ONE_USER),
+    "pretrained, in physical units": (pretrained, H, physical_link()),
+    "pretrained, fast, one of each": (lambda: pretrained("fast"), tiny(1, 1), ONE_USER),
+    "pretrained, fast, antenna limits": (
+        lambda: pretrained("fast", power=10.0, antenna_power=6.0),
+        tiny(2, 1),
+        ONE_USER | {"antenna_power": ONES * [3, 8]},
+    ),
     "preconditioned, one user": (lambda: dufp.UIDUFP(1, 1, preconditioned=True), tiny(2, 1), {}),
     "UIDUFP, one antenna": (lambda: dufp.UIDUFP(1, 1), tiny(1, 2), {}),
     "DLUI": (lambda: dufp.DLUI(**LINK, seed=0), H, {}),
@@ -88,6 +96,7 @@ def check_formats(model, folder, channels, link, suffixes=SUFFIXES, **sizes):
     return V
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*not checked")
 @pytest.mark.parametrize("case", CASES)
 def test_every_model_in_every_format(case, tmp_path, in_process):
@@ -95,15 +104,11 @@ def test_every_model_in_every_format(case, tmp_path, in_process):
     check_formats(make(), tmp_path, channels, link)
 
 
-def test_the_pretrained_model_in_physical_units(tmp_path, in_process):
-    """The pages of the manual export it to the other formats."""
-    check_formats(dufp.AdaptiveBeamformer.pretrained(), tmp_path, H, physical_link(), [".tflite"])
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*not checked")
 def test_a_real_cells_arrays_are_inputs(tmp_path, in_process):
     own = {"site_power": [1, 1], "serving": [[1], [1]], "error_covariance": np.eye(2)}
-    model = dufp.AdaptiveBeamformer(1, 4, user_antennas=2, seed=0, **own)
+    model = pretrained(user_antennas=2, **own)
     rng, roots = np.random.default_rng(0), reference.channels(14, 2, 2).reshape(7, 2, 2, 2)
     link = {
         "noise": np.ones((7, 2)),

@@ -28,6 +28,28 @@ def looped(H):
     return tf.while_loop(lambda i, _: i < 3, lambda i, V: (i + 1, V * 0.5j + H @ W), (0, H))[1]
 
 
+def remembering(H):
+    """It hands a value on in another's place, as momentum does."""
+
+    def step(i, now, before, flag, last_flag):
+        return i + 1, now * 0.5 + tf.where(last_flag, before, -before), now, ~flag, flag
+
+    positive = real(H) > 0
+    return tf.add_n(
+        tf.while_loop(lambda i, *_: i < 3, step, (0, H, H * H, positive, ~positive))[1:3]
+    )
+
+
+def bounded(H):
+    """The first loop ends before its bound, and the second when the data say so."""
+    V = tf.while_loop(
+        lambda i, _: i < 2, lambda i, V: (i + 1, V + 1j), (0, H), maximum_iterations=4
+    )[1]
+    return tf.while_loop(
+        lambda V: tf.reduce_max(tf.abs(V)) < 9, lambda V: [V * 2], [V], maximum_iterations=5
+    )[0]
+
+
 OPERATIONS = {
     "arithmetic": lambda H: (H * H - 2j) / (H + 3) + tf.math.reciprocal(H + 5) - tf.square(-H),
     "tiny": lambda H: (H * 1e-12) / ((H + 4) * 1e-12) + as_complex(tf.abs(H * 1e-25) * 1e25),
@@ -46,6 +68,9 @@ OPERATIONS = {
     "means": lambda H: H - tf.reduce_mean(H, (1, 2), keepdims=True),
     "diagonals": lambda H: H @ tf.linalg.diag(tf.linalg.diag_part(H)),
     "loop": looped,
+    "loop with a memory": remembering,
+    "short loops": bounded,
+    "slices that keep the shape": lambda H: H[::-1][::-1, :, None][:, ::-1, 0] + H[:1] * 0.5,
     "branch": lambda H: tf.cond(tf.size(H) > 12, lambda: H * 1j, lambda: H + 1),
     "call": tf.function(lambda H: H * H),
     # LiteRT's converter gets each of these wrong.
@@ -68,6 +93,7 @@ def test_the_real_form_gives_the_same(name):
     assert_allclose(V, function(tf.constant(H)), rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", [".onnx", ".tflite"])
 def test_the_converters_carry_them_all(suffix, tmp_path, in_process):
     def total(H):

@@ -1,0 +1,57 @@
+"""Leaves fewer operations. On small matrices, a runtime's time goes by their number."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.export.folding import folded
+from keras_dufp.export.rewriting import copy
+
+# The last two only reshape if they cut nothing, or move only axes of length 1.
+_RESHAPES = ("ExpandDims", "Reshape", "Squeeze", "StridedSlice", "Transpose")
+
+
+def shortened(op: tf.Operation, *inputs: tf.Tensor) -> Any:
+    if constants := folded(op, *inputs):
+        return constants
+    if op.type in _RESHAPES and (shape := _as_reshape(op, *inputs)) is not None:
+        return _reshaped(inputs[0], shape)
+    return copy(op, *inputs)
+
+
+def _as_reshape(op: tf.Operation, x: tf.Tensor, *rest: tf.Tensor) -> tf.TensorShape | None:
+    """The shape that `op` gives, if it only reshapes and leaves at most one length open."""
+    old, new = x.shape, op.outputs[0].shape
+    if any(each.rank is None or each.as_list().count(None) > 1 or 0 in each for each in (old, new)):
+        return None
+    if op.type == "StridedSlice":
+        return new if _long_axes(old) == _long_axes(new) and _cuts_nothing(op, *rest) else None
+    if op.type == "Transpose":
+        order = tf.get_static_value(rest[0])
+        moved = [] if order is None else [axis for axis in order if old[axis] != 1]
+        return new if order is not None and moved == sorted(moved) else None
+    return new
+
+
+def _long_axes(shape: tf.TensorShape) -> list[int | None]:
+    return [length for length in shape if length != 1]
+
+
+def _cuts_nothing(op: tf.Operation, *bounds: tf.Tensor) -> bool:
+    """Whether a slice has only `:`, `...`, `None` and single indices."""
+    strides = tf.get_static_value(bounds[-1])
+    if strides is None or (strides != 1).any():
+        return False
+    masks = [op.get_attr(f"{kind}_mask") for kind in ("ellipsis", "new_axis", "shrink_axis")]
+    whole = op.get_attr("begin_mask") & op.get_attr("end_mask")
+    return np.bitwise_or.reduce([whole, *masks]) == 2 ** len(strides) - 1
+
+
+def _reshaped(x: tf.Tensor, shape: tf.TensorShape) -> tf.Tensor:
+    """With a constant shape, and past the reshapes before it."""
+    while x.op.type == "Reshape":
+        x = x.op.inputs[0]
+    if x.shape.rank is not None and x.shape.as_list() == shape.as_list():
+        return x
+    return tf.reshape(x, [-1 if length is None else length for length in shape])
