@@ -4,7 +4,8 @@ import functools
 import itertools
 import weakref
 from collections.abc import Iterable, Sequence
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
@@ -23,6 +24,8 @@ from keras_dufp.downlink.parameters import (
     rank_of,
 )
 from keras_dufp.downlink.structure import structure_of
+from keras_dufp.export.c.files import FAIR_CARRIER
+from keras_dufp.export.c.native import Native
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate, check_goal
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.models import driver
@@ -34,7 +37,23 @@ from keras_dufp.solvers.strategy import Goal
 # One small layer is over so soon that the cost of a call counts.
 _FAST_OVERHEAD = 0.2
 
-_solvers: weakref.WeakKeyDictionary[keras.Model, Batched] = weakref.WeakKeyDictionary()
+_wants_native = ContextVar("wants_native", default=False)
+
+
+class _Solver(NamedTuple):
+    """One kernel under TensorFlow, and in C for the problems that `compile_ahead` was told of."""
+
+    batched: Batched
+    native: Native
+
+    def __call__(self, problem: Problem) -> Any:
+        if _wants_native.get():
+            self.native.compile(problem)
+        V = self.native(problem)
+        return self.batched(problem) if V is None else V
+
+
+_solvers: weakref.WeakKeyDictionary[keras.Model, _Solver] = weakref.WeakKeyDictionary()
 
 
 @tf.autograph.experimental.do_not_convert
@@ -123,6 +142,9 @@ def compile_ahead(
     users: int | Iterable[int],
     batch_sizes: int | Iterable[int] = 1,
     dtype: Any = "complex64",
+    *,
+    bands: int | Iterable[int] | None = None,
+    native: bool = False,
     **keywords: Any,
 ) -> None:
     """Compile now what `beamform` will need, so that no later call waits for it.
@@ -132,8 +154,14 @@ def compile_ahead(
         users: K, or each K that may occur, such as `range(1, 17)`.
         batch_sizes: The number of channels in a call, or each that may occur.
         dtype: That of the channels.
+        bands: With `bands_per_precoder`, a carrier's F, or each that may occur.
+        native: Whether to compile C for this processor in place of XLA's programs. `beamform` then
+            runs it on NumPy input of any batch size, on all cores.
         **keywords: Those that `beamform` will get. Other values of the same kind, such as another
             power or another noise for each user, need no other program.
+
+    Raises:
+        RuntimeError: If `native` is set, and there is no C compiler.
     """
 
     def each(name: str, counts: Any) -> list[int]:
@@ -142,13 +170,25 @@ def compile_ahead(
 
     size = checks.check_count("user_antennas", keywords.get("user_antennas") or 1)
     antennas = checks.check_count("antennas", antennas)
-    for K, count in itertools.product(each("users", users), each("batch_sizes", batch_sizes)):
-        # Channels of zero are in range in any units.
-        beamform(np.zeros((count, antennas, K * size), dtype), **keywords)
+    group = keywords.get("bands_per_precoder")
+    # The C code for one group serves any number of them.
+    bands = group if bands is None and native else bands
+    if (bands is None) != (group is None):
+        raise ValueError("Give `bands` and `bands_per_precoder` together, or neither.")
+    if native and bands is not None and keywords.get("objective") not in (None, "sum"):
+        raise ValueError(FAIR_CARRIER)
+    axes = [each("batch_sizes", batch_sizes), *([] if bands is None else [each("bands", bands)])]
+    token = _wants_native.set(bool(native))
+    try:
+        for K, *batch in itertools.product(each("users", users), *axes):
+            # Channels of zero are in range in any units.
+            beamform(np.zeros((*batch, antennas, K * size), dtype), **keywords)
+    finally:
+        _wants_native.reset(token)
 
 
 @functools.lru_cache(maxsize=32)
-def _pretrained(textbook: bool, goal: Goal) -> Batched:
+def _pretrained(textbook: bool, goal: Goal) -> _Solver:
     @functools.cache
     def model() -> AdaptiveBeamformer:
         """A kept program needs none. A seed spares the numbers of Python's global generator."""
@@ -164,8 +204,10 @@ def _pretrained(textbook: bool, goal: Goal) -> Batched:
     kernel = compiled(lambda chunk, values: _solve(model(), True, chunk, values))
     overhead = _FAST_OVERHEAD if textbook and goal.effort == "fast" else 0
     # In real cells an idle user costs too much time.
-    return Batched(
-        kernel, constants, name=f"pretrained {textbook} {goal}", pads=textbook, overhead=overhead
+    options: dict[str, Any] = {"name": f"pretrained {textbook} {goal}", "pads": textbook}
+    return _Solver(
+        Batched(kernel, constants, overhead=overhead, **options),
+        Native(kernel, constants, splits=goal.objective == "sum", **options),
     )
 
 
@@ -228,9 +270,14 @@ def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -
         return driver.beamformer_of(model(problem["channel"]), problem["channel"])
 
 
-def _solver(model: Any, is_ours: bool) -> Batched:
+def _solver(model: Any, is_ours: bool) -> _Solver:
     solve = functools.partial(_solve, model, is_ours)
     # XLA lacks some operations that a layer of the user's may have, so their word counts.
     only_ours = is_ours and all(map(driver.is_ours, getattr(model, "stack", [])))
     kernel = compiled(solve) if only_ours or model.jit_compile is True else solve
-    return Batched(kernel, lambda: {"values": [tf.convert_to_tensor(x) for x in model.weights]})
+
+    def weights() -> dict[str, Any]:
+        return {"values": [tf.convert_to_tensor(x) for x in model.weights]}
+
+    native = Native(solve, weights, layers=lambda: list(driver.layers_in(model)))
+    return _Solver(Batched(kernel, weights), native)

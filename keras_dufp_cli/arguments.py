@@ -52,7 +52,7 @@ def make_parser() -> argparse.ArgumentParser:
         ("evaluate", _add_evaluate, "Compare methods on the channels in a file."),
         ("train", _add_train, "Train or fine-tune a model on the channels in a file."),
         ("predict", _add_predict, "Predict the next channel and its errors from soundings."),
-        ("export", _add_export, "Write a model as a SavedModel, ONNX or LiteRT."),
+        ("export", _add_export, "Write a model as a SavedModel, ONNX, LiteRT or C."),
     ):
         add_flags(commands.add_parser(name, help=text, description=text))
     return parser
@@ -224,10 +224,12 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
 def _add_export(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--model", help="a .keras file (the pretrained model)")
-    _add_output(parser, "a directory for a SavedModel, or a .onnx or .tflite file")
-    add("--format", choices=("saved_model", "onnx", "litert"), help="(from the suffix of --out)")
+    _add_output(parser, "a directory for a SavedModel, or a .onnx, .tflite or .c file")
+    formats = ("saved_model", "onnx", "litert", "c")
+    add("--format", choices=formats, help="(from the suffix of --out)")
     add("--antennas", type=count, help="L, over all sites (that of the model's training)")
     add("--users", type=count, help="K (that of the model's training)")
+    add("--bands", type=count, help="F, for a model that takes carriers")
     add("--no-xla", action="store_true", help="write a SavedModel that needs no XLA")
     link = parser.add_argument_group(
         "for the pretrained model",

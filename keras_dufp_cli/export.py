@@ -7,6 +7,7 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp.export import format_of
+from keras_dufp.export.c.files import header_path
 from keras_dufp.files import check_output
 from keras_dufp.problems import DEFAULT_ERROR_VARIANCE
 from keras_dufp_cli.inputs import input_files
@@ -18,7 +19,9 @@ from keras_dufp_cli.model_files import load_model
 def run(args: Namespace) -> None:
     format = args.format or format_of(args.out)
     is_folder = format == "saved_model"
-    check_output(args.out, inputs=input_files(args), overwrite=args.overwrite, directory=is_folder)
+    paths = [args.out, header_path(args.out)] if format == "c" else [args.out]
+    for path in paths:
+        check_output(path, inputs=input_files(args), overwrite=args.overwrite, directory=is_folder)
     keywords = given_keywords(args)
     keywords |= {name: x for name in ("objective", "effort") if (x := getattr(args, name))}
     keywords |= {} if args.gamma == 0.05 else {"gamma": args.gamma}
@@ -28,9 +31,9 @@ def run(args: Namespace) -> None:
         model = load_model(args.model)
     else:
         model = dufp.AdaptiveBeamformer.pretrained(**_with_arrays(keywords, args))
-    options = {"antennas": args.antennas, "users": args.users, "jit_compile": not args.no_xla}
-    dufp.export_model(model, args.out, format, overwrite=args.overwrite, **options)
-    print(f"Wrote {args.out} ({format})")
+    options = {name: getattr(args, name) for name in ("antennas", "users", "bands", "overwrite")}
+    dufp.export_model(model, args.out, format, jit_compile=not args.no_xla, **options)
+    print(f"Wrote {' and '.join(map(str, paths))} ({format})")
 
 
 def _with_arrays(keywords: dict[str, Any], args: Namespace) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Keeps traced graphs and XLA's machine code between processes.
+"""Keeps traced graphs and machine code between processes.
 
 XLA checks neither the code that it loads nor the processor that it was made for. So it gets a
 private folder, and sees only what has passed our checksum and is filed under this very set-up.
@@ -26,7 +26,7 @@ import tensorflow as tf
 from keras_dufp.algebra import kernels, programs
 
 _FLAGS, _FLAG = "TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory"
-_GRAPH = "graph"
+_GRAPH, _LIBRARY = "graph", "library"
 _DIGEST_BYTES = 32
 
 
@@ -80,6 +80,19 @@ def program(trace: Callable[[], Any], name: str | None) -> programs.Program:
     graph, captured = programs.serialised(function), function.captured_inputs
     path = _path(name.encode() if name and not captured else graph)
     return _Kept(path, _read(path) or {_GRAPH: graph}, captured, _folders.private)
+
+
+def machine_code(
+    source: Callable[[], str], build: Callable[[str], bytes], name: str | None
+) -> bytes:
+    """`build(source())`. With a `name` that stands for it, kept code needs no source."""
+    if _folders is None:
+        return build(source())
+    text = functools.cache(source)
+    path = _path(f"native {os.environ.get('CC')} {name or text()}".encode())
+    if not (files := _read(path)):
+        _write(path, files := {_LIBRARY: build(text())})
+    return files[_LIBRARY]
 
 
 class _Kept:
@@ -137,7 +150,7 @@ def _path(identity: bytes) -> Path:
 def _set_up() -> tuple:
     """The code, the weights and the hardware that a program comes from."""
     sources = sorted(Path(__file__).parents[1].rglob("*.*"))
-    code = b"".join(x.read_bytes() for x in sources if x.suffix in (".py", ".npz"))
+    code = b"".join(x.read_bytes() for x in sources if x.suffix in (".py", ".h", ".npz"))
     versions = tf.__version__, tf.version.GIT_VERSION, keras.__version__, np.__version__
     gpus = map(tf.config.experimental.get_device_details, tf.config.get_visible_devices("GPU"))
     return hashlib.sha256(code).hexdigest(), versions, _processor(), list(gpus)

@@ -131,7 +131,7 @@ def _side_by_side(solve: Callable[[int], np.ndarray], count: int, has_run: bool)
     jobs = []
     # Once the main thread has ended, Python's pools take no more work. This one then does all.
     with contextlib.suppress(RuntimeError):
-        for _ in range(min(count, _threads()) - 1):
+        for _ in range(min(count, PARALLEL_CHUNKS, cores()) - 1):
             jobs.append(_helpers.submit(work, numbers))
     work(numbers)
     for job in jobs:
@@ -141,8 +141,9 @@ def _side_by_side(solve: Callable[[int], np.ndarray], count: int, has_run: bool)
 
 
 @functools.cache
-def _threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+def cores() -> int:
+    """How many threads may work at once."""
+    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = tf.config.threading.get_inter_op_parallelism_threads()
     asked = asked or int(os.environ.get("TF_NUM_INTEROP_THREADS") or 0)
-    return max(1, min(PARALLEL_CHUNKS, asked or cores or 1))
+    return max(1, asked or own or 1)

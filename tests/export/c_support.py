@@ -88,3 +88,10 @@ def program(source, compiler="cc", flags=("-O1", "-march=native")):
         return int(found["status"]), {name: found[name] for name in outputs}
 
     return run
+
+
+def assert_same_beams(V, expected, tolerance=1e-3):
+    errors, norms = (
+        np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (V - expected, expected)
+    )
+    assert (errors <= tolerance * norms).all(), (errors / norms).max()

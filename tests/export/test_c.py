@@ -10,7 +10,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from c_support import SANITISED, program
+from c_support import SANITISED, assert_same_beams, program
 from export_support import Apply, stack_of
 from numpy.testing import assert_allclose, assert_array_equal
 from test_export import CASES
@@ -30,13 +30,6 @@ LINK = {
     "error_variance": 0.03 * GAINS * rng.uniform(0.5, 2, (35, 5)),
     "weights": rng.uniform(0.5, 2, (35, 5)),
 }
-
-
-def assert_same_beams(V, expected, tolerance=1e-3):
-    errors, norms = (
-        np.linalg.norm(x.reshape(len(x), -1), axis=1) for x in (V - expected, expected)
-    )
-    assert (errors <= tolerance * norms).all(), (errors / norms).max()
 
 
 @pytest.fixture(scope="module")

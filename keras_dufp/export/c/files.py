@@ -3,9 +3,6 @@
 import re
 from pathlib import Path
 
-import numpy as np
-import tensorflow as tf
-
 from keras_dufp.export import endpoints, signature
 from keras_dufp.export.c import library
 from keras_dufp.export.c.interface import Interface, function_name
@@ -15,6 +12,11 @@ from keras_dufp.export.runtimes import NotChecked
 from keras_dufp.export.subject import Subject
 from keras_dufp.files import check_output
 from keras_dufp.files.errors import FilePath, about
+
+FAIR_CARRIER = (
+    "C puts the groups of a carrier side by side in a vector, but a fair objective ties them "
+    "together. Use the sum objective, and update `weights` from slot to slot as a scheduler does."
+)
 
 
 def header_path(path: FilePath) -> Path:
@@ -41,9 +43,8 @@ class Files:
 
     def run(self, feeds: list[Arrays]) -> list[Arrays]:
         try:
-            code = library.build(self.source, {self._header_name: self.header})
-            loaded = library.Library(code, self.interface)
+            loaded = library.load(library.build(self.source, {self._header_name: self.header}))
         except (library.NoCompilerError, OSError) as error:
             raise NotChecked(str(error)) from None
         inputs = (signature.join(self.interface.inputs, feed) for feed in feeds)
-        return [signature.split(loaded(tf.nest.map_structure(np.asarray, x))[0]) for x in inputs]
+        return [signature.split(library.Call(loaded, self.interface, x)()) for x in inputs]

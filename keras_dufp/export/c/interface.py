@@ -136,10 +136,10 @@ def function_name(stem: str) -> str:
     return name
 
 
-def runtime() -> str:
-    """The C that every export starts with."""
+def runtime(*names: str) -> str:
+    """These files of C, or by default those that every export starts with."""
     folder = resources.files(__package__) / "runtime"
-    return "\n".join((folder / name).read_text(encoding="utf-8") for name in _RUNTIME_FILES)
+    return "\n".join((folder / x).read_text(encoding="utf-8") for x in names or _RUNTIME_FILES)
 
 
 def _described(name: str, spec: tf.TensorSpec) -> str:

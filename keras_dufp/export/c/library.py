@@ -7,16 +7,17 @@ import shlex
 import shutil
 import subprocess
 import tempfile
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+import tensorflow as tf
 
 from keras_dufp.export.blame import ExportFailure
-from keras_dufp.export.c.interface import Interface, floats_in
+from keras_dufp.export.c.interface import Interface
+from keras_dufp.export.signature import Specs
 
-_FLAGS = ("-O2", "-shared", "-fPIC")
+_FLAGS = ("-O2", "-shared", "-fPIC", "-pthread")
 # Which of these a compiler knows depends on the processor.
 _TARGET_FLAGS = ("-march=native", "-mcpu=native")
 
@@ -32,7 +33,7 @@ def compiler() -> list[str]:
         if shutil.which(command[0]):
             return command
     missing = f"`{named[0]}`, which CC names" if named else "cc, gcc or clang on the PATH"
-    raise NoCompilerError(f"there is no C compiler: found no {missing}")
+    raise NoCompilerError(f"There is no C compiler: found no {missing}. Install GCC or Clang.")
 
 
 def build(source: str, headers: Mapping[str, str] | None = None) -> bytes:
@@ -64,56 +65,46 @@ def _run(command: list[str]) -> subprocess.CompletedProcess:
     )
 
 
-class Library:
-    """A loaded export. A call releases the interpreter's lock, so threads run side by side."""
+def load(code: bytes) -> ctypes.CDLL:
+    """Its functions release the interpreter's lock while they run."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (file := Path(folder, "model.so")).write_bytes(code)
+        return ctypes.CDLL(str(file))
 
-    def __init__(self, code: bytes, interface: Interface) -> None:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            (file := Path(folder, "model.so")).write_bytes(code)
-            loaded = ctypes.CDLL(str(file))
-        self.interface = interface
-        self._function = loaded[interface.name]
-        self._function.argtypes = [ctypes.c_size_t] + [ctypes.c_void_p] * (
-            len(interface.outputs) + 2
-        )
+
+def form(spec: tf.TensorSpec) -> tuple[tuple[int, ...], type]:
+    """The shape of one item, and the type in which C holds it."""
+    return tuple(spec.shape[1:]), np.complex64 if spec.dtype.is_complex else np.float32
+
+
+class Call:
+    """An export with its arrays and its workspace. Calling it fills `outputs`.
+
+    The first input gives the batch size, and the others broadcast.
+    """
+
+    def __init__(
+        self, loaded: ctypes.CDLL, interface: Interface, inputs: Mapping[str, np.ndarray]
+    ) -> None:
+        count = len(inputs[next(iter(interface.inputs))])
+
+        def arrays(specs: Specs) -> dict[str, np.ndarray]:
+            forms = {name: form(spec) for name, spec in specs.items()}
+            return {x: np.empty((count, *shape), dtype) for x, (shape, dtype) in forms.items()}
+
+        self.inputs, self.outputs = arrays(interface.inputs), arrays(interface.outputs)
+        for name, x in self.inputs.items():
+            x[...] = inputs[name]
         size = loaded[f"{interface.name}_workspace_bytes"]
         size.restype = ctypes.c_size_t
-        self.workspace_bytes: int = size()
-        specs = [*interface.inputs.values(), *interface.outputs.values()]
-        self._item_bytes = [4 * floats_in(spec) for spec in specs]
-        self._forms = {
-            name: (tuple(spec.shape[1:]), np.complex64 if spec.dtype.is_complex else np.float32)
-            for name, spec in {**interface.inputs, **interface.outputs}.items()
-        }
-        self._struct = ctypes.c_void_p * len(interface.inputs)
-        self._threads = threading.local()
+        self.workspace = ctypes.create_string_buffer(size())
+        struct = (ctypes.c_void_p * len(self.inputs))(
+            *(x.ctypes.data for x in self.inputs.values())
+        )
+        outputs = [ctypes.c_void_p(x.ctypes.data) for x in self.outputs.values()]
+        self._function = loaded[interface.name]
+        self._arguments = ctypes.c_size_t(count), struct, *outputs, self.workspace
 
-    def arrays(self, inputs: Mapping[str, np.ndarray], batch: tuple[int, ...]) -> list[np.ndarray]:
-        """The inputs at their full shapes and in the export's types, and then empty outputs."""
-        arrays = []
-        for name, (shape, dtype) in self._forms.items():
-            x = inputs.get(name)
-            if x is not None and x.shape == batch + shape:
-                arrays.append(np.asarray(x, dtype, order="C"))
-            else:
-                arrays.append(np.empty(batch + shape, dtype))
-                if name in self.interface.inputs:
-                    arrays[-1][...] = inputs[name]
-        return arrays
-
-    def run(self, addresses: Sequence[int], first: int, count: int) -> int:
-        """Computes some items of the `arrays` at these addresses, and counts those with a fault."""
-        if not hasattr(self._threads, "workspace"):
-            self._threads.workspace = ctypes.create_string_buffer(self.workspace_bytes)
-        starts = [x + first * size for x, size in zip(addresses, self._item_bytes, strict=True)]
-        inputs = len(self.interface.inputs)
-        struct = self._struct(*starts[:inputs])
-        return self._function(count, struct, *starts[inputs:], self._threads.workspace)
-
-    def __call__(self, inputs: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], int]:
-        """The outputs, and the number of items with a fault. The first input gives the batch."""
-        count = len(inputs[next(iter(self.interface.inputs))])
-        arrays = self.arrays(inputs, (count,))
-        faults = self.run([x.ctypes.data for x in arrays], 0, count)
-        outputs = arrays[len(self.interface.inputs) :]
-        return dict(zip(self.interface.outputs, outputs, strict=True)), faults
+    def __call__(self) -> dict[str, np.ndarray]:
+        self._function(*self._arguments)
+        return self.outputs

@@ -12,6 +12,8 @@ import numpy as np
 
 Cells = np.ndarray
 FIRST_CELL = 2**31
+# In lanes. Every other width divides it.
+WIDEST_VECTOR = 16
 
 
 def encoded(values: object) -> Cells:

@@ -7,11 +7,9 @@ A matrix is the list of its parts: one for a real matrix and two for a complex o
 import numpy as np
 
 from keras_dufp.export.c.graph import Graph
-from keras_dufp.export.c.nodes import ZERO, Call, Cells, Table, is_constant
+from keras_dufp.export.c.nodes import WIDEST_VECTOR, ZERO, Call, Cells, Table, is_constant
 
 Parts = list[Cells]
-# The rows of shared weights are filled up to whole vectors of any width.
-_WIDEST_VECTOR = 16
 
 
 def matmul(graph: Graph, a: Cells, b: Cells) -> Cells:
@@ -126,7 +124,8 @@ def _dense(graph: Graph, weights: Cells, x: Cells) -> Cells:
     """With weights that all channels share."""
     (rows, terms), batch = weights.shape, len(x)
     (columns,), strides, _ = _in_memory(graph, [np.concatenate(list(x), 1)[None]])
-    padded = np.pad(weights.T, [(0, 0), (0, -rows % _WIDEST_VECTOR)], "edge")
+    # The rows are filled up to whole vectors of any width.
+    padded = np.pad(weights.T, [(0, 0), (0, -rows % WIDEST_VECTOR)], "edge")
     numbers = (rows, columns.shape[2], terms, padded.shape[1], *strides)
     call = Call(rows * columns.shape[2], [columns], "dense", numbers, padded)
     owners = filter(None, map(graph.owner, (weights, columns)))

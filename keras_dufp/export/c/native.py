@@ -1,0 +1,186 @@
+"""Runs the kernel of a `Batched` as C, on NumPy arrays and on all cores."""
+
+import ctypes
+import math
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.algebra import compiled, exporting
+from keras_dufp.batching import cache
+from keras_dufp.batching.direct import cores
+from keras_dufp.batching.padding import with_idle_users
+from keras_dufp.batching.plans import Plan, Problem, plan_of
+from keras_dufp.downlink.parameters import AXES, group_size_of, rank_of
+from keras_dufp.export import blame, endpoints, signature
+from keras_dufp.export.c import library
+from keras_dufp.export.c.interface import Interface, runtime
+from keras_dufp.export.c.nodes import WIDEST_VECTOR
+from keras_dufp.export.c.source import source_of
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL
+
+# For less work than this, another thread would start too late to help.
+_MOST_SECONDS_ON_ONE_THREAD = 100e-6
+# Python sees an interrupt only between calls.
+_MOST_SECONDS_PER_CALL = 0.2
+
+
+class Native:
+    """The C programs of one kernel. The arguments are those of `Batched`.
+
+    If it `splits`, the kernel solves each group of a carrier's bands by itself, so that the groups
+    can lie side by side in a vector. `layers` gives those to name if C cannot carry the kernel.
+    """
+
+    def __init__(
+        self,
+        kernel: Callable[..., tf.Tensor],
+        shared: Callable[[], dict[str, Any]] = dict,
+        *,
+        name: str | None = None,
+        pads: bool = False,
+        splits: bool = False,
+        layers: Callable[[], list] = list,
+    ) -> None:
+        self._kernel = kernel.without_gradient if isinstance(kernel, compiled) else kernel
+        self._shared, self._name, self._pads, self._splits = shared, name, pads, splits
+        self._programs: dict[Plan, _Program] = {}
+        self._layers, self._values = layers, b""
+
+    def compile(self, problem: Problem) -> None:
+        """For problems of this kind, with any batch."""
+        self._follow_weights()
+        for piece in self._pieces(problem):
+            if (plan := plan_of(piece, 1, {})) not in self._programs:
+                self._programs[plan] = self._built(plan)
+
+    def __call__(self, problem: Problem) -> np.ndarray | None:
+        """None, unless the problem is in NumPy and of a kind that was compiled."""
+        if not (self._programs and tf.executing_eagerly()):
+            return None
+        if any(isinstance(x, tf.Tensor) for x in problem.values()):
+            return None
+        self._follow_weights()
+        pieces, channel = list(self._pieces(problem)), problem[CHANNEL]
+        programs = [self._programs.get(plan_of(x, 1, {})) for x in pieces]
+        if None in programs:
+            padded = with_idle_users(problem) if self._pads else problem
+            V = None if padded is problem else self(padded)
+            return V if V is None else V[..., : channel.shape[-1]].copy()
+        results = [run(piece) for run, piece in zip(filter(None, programs), pieces, strict=True)]
+        if pieces[0][CHANNEL].ndim > channel.ndim:
+            bands = [V.reshape(*channel.shape[:-3], -1, *channel.shape[-2:]) for V in results]
+            results = [np.concatenate(bands, -3) if len(bands) > 1 else bands[0]]
+        return results[0].astype(channel.dtype, copy=False)
+
+    def _pieces(self, problem: Problem) -> Iterator[Problem]:
+        """In complex64. A carrier is a batch of its full groups, and one of a shorter last one."""
+        problem = problem | {CHANNEL: problem[CHANNEL].astype(np.complex64, copy=False)}
+        if not (self._splits and (size := group_size_of(problem))):
+            yield problem
+            return
+        bands = problem[CHANNEL].shape[-3]
+        full = bands - bands % size
+        for first, last in filter(lambda x: x[0] < x[1], [(0, full), (full, bands)]):
+            yield {x: _grouped(x, y, slice(first, last), size) for x, y in problem.items()}
+
+    def _follow_weights(self) -> None:
+        """The weights are part of the code."""
+        if self._name is None:
+            values = b"".join(x.numpy().tobytes() for x in tf.nest.flatten(self._shared()))
+            if values != self._values:
+                self._programs = {plan: self._built(plan) for plan in self._programs}
+                self._values = values
+
+    def _built(self, plan: Plan) -> "_Program":
+        inputs = {
+            name: tf.TensorSpec((None, *tail), signature.carried_type(dtype), name)
+            for name, tail, dtype in plan.arrays
+        }
+        interface = Interface("native", inputs, {BEAMFORMER: inputs[CHANNEL]})
+
+        def source() -> str:
+            options, layers = self._shared(), self._layers()
+
+            def solve(parts: endpoints.Parts) -> endpoints.Parts:
+                chunk = signature.join(inputs, parts) | dict(plan.sizes)
+                with exporting(), blame.labelled(layers):
+                    return signature.split({BEAMFORMER: self._kernel(chunk, **options)})
+
+            function = endpoints.traced(solve, signature.real_specs(inputs)).get_concrete_function()
+            return source_of(function, interface, interface.header("native")) + runtime("threads.h")
+
+        name = self._name and f"{self._name} {plan}"
+        try:
+            return _Program(cache.machine_code(source, library.build, name), interface)
+        except blame.ExportFailure as failure:
+            raise ValueError(failure.explained("C", self._layers())) from None
+
+
+def _grouped(name: str, x: Any, bands: slice, size: int) -> Any:
+    """These bands of an entry of a problem, with an axis of groups before that of the bands."""
+    if name != CHANNEL and name not in AXES:
+        return x
+    axis = x.ndim - 1 - (2 if name == CHANNEL else len(AXES[name]))
+    if axis < 0:
+        return x
+    x = x if x.shape[axis] == 1 else x[(*[slice(None)] * axis, bands)]
+    return x.reshape(*x.shape[:axis], -1, min(size, x.shape[axis]), *x.shape[axis + 1 :])
+
+
+class _Program:
+    def __init__(self, code: bytes, interface: Interface) -> None:
+        self._function = library.load(code).native_on_threads
+        self._function.argtypes = [ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int]
+        self._forms = {name: library.form(spec) for name, spec in interface.inputs.items()}
+        self._table = ctypes.c_size_t * (2 * len(self._forms) + 2)
+        # The least time that one thread has taken for `WIDEST_VECTOR` items.
+        self._seconds = _MOST_SECONDS_PER_CALL
+
+    def __call__(self, problem: Problem) -> np.ndarray:
+        channel = problem[CHANNEL]
+        batch = channel.shape[: -rank_of(problem)]
+        count, V = math.prod(batch), np.empty(channel.shape, np.complex64)
+        arrays = [_items(problem[name], batch, *form) for name, form in self._forms.items()]
+        arrays.append((V, V.nbytes // count))
+        places = [(x.ctypes.data, step) for x, step in arrays]
+        first = 0
+        while first < count:
+            most = cores() * math.ceil(_MOST_SECONDS_PER_CALL / self._seconds)
+            n = min(count - first, most * WIDEST_VECTOR)
+            blocks = math.ceil(n / WIDEST_VECTOR)
+            worthwhile = math.ceil(blocks * self._seconds / _MOST_SECONDS_ON_ONE_THREAD)
+            threads = min(cores(), blocks, worthwhile)
+            table = self._table(*(y for x, step in places for y in (x + first * step, step)))
+            began = time.perf_counter()
+            faults = self._function(n, table, threads)
+            self._seconds = min(self._seconds, (time.perf_counter() - began) * threads / blocks)
+            if faults < 0:
+                raise MemoryError("There is no memory for the workspace of the C code.")
+            if faults:
+                raise FloatingPointError(
+                    f"The beamformers of {faults} channels are not finite in float32. "
+                    "Check the units of H, power, noise and error_variance."
+                )
+            first += n
+        return V
+
+
+def _items(
+    x: np.ndarray, batch: tuple[int, ...], shape: tuple[int, ...], dtype: type
+) -> tuple[np.ndarray, int]:
+    """An input, and its bytes from item to item. What all share fills one vector, and takes 0."""
+    own = x.shape[: max(x.ndim - len(shape), 0)]
+    if own != batch and math.prod(own) == 1:
+        items: np.ndarray = np.empty((WIDEST_VECTOR, *shape), dtype)
+        items[...] = x.reshape(x.shape[len(own) :])
+        return items, 0
+    if x.shape == batch + shape:
+        items = np.asarray(x, dtype, order="C")
+    else:
+        items = np.empty(batch + shape, dtype)
+        items[...] = x
+    return items, items.nbytes // math.prod(batch)
