@@ -9,7 +9,6 @@ from sionna.phy.ofdm import ResourceGrid, RZFPrecoder
 
 import keras_dufp as dufp
 import reference
-from keras_dufp.precoding import matrix
 from programs import ROOT
 
 h = reference.channels(2, 8, 4, 4).astype("complex64")
@@ -35,17 +34,8 @@ def test_a_zero_regulariser_is_refused():
         dufp.robust_precoding_matrix(h, 0.0)
 
 
-@pytest.fixture
-def rzf_inside(monkeypatch):
-    """With plain RZF in place of `beamform`, all else must give Sionna's own numbers."""
-
-    def rzf(H, noise, **_):
-        noise = tf.cast(noise, H.dtype) + tf.zeros_like(H[..., 0, :])
-        factor = tf.linalg.cholesky(tf.linalg.adjoint(H) @ H + tf.linalg.diag(noise))
-        V = tf.linalg.adjoint(tf.linalg.cholesky_solve(factor, tf.linalg.adjoint(H)))
-        return V / tf.norm(V, axis=-2, keepdims=True)
-
-    monkeypatch.setattr(matrix, "beamform", rzf)
+# With our RZF as the model, all else must give Sionna's own numbers.
+RZF = {"model": dufp.Unfolded([dufp.RZFStart()])}
 
 
 def positive(*shape):
@@ -55,18 +45,18 @@ def positive(*shape):
 @pytest.mark.parametrize(
     "shape", [(), (3,), (1, 3), (3, 3), (3, 3, 3), (3, 1, 1, 1), (3, 3, 3, 1), (3, 3, 1, 3)]
 )
-def test_alpha_has_sionnas_axes_when_all_sizes_are_equal(shape, rzf_inside):
+def test_alpha_has_sionnas_axes_when_all_sizes_are_equal(shape):
     h, alpha = reference.channels(3, 3, 3, 3).astype("complex64"), positive(*shape)
     assert_allclose(
-        dufp.robust_precoding_matrix(h, alpha), rzf_precoding_matrix(h, alpha), atol=1e-4
+        dufp.robust_precoding_matrix(h, alpha, **RZF), rzf_precoding_matrix(h, alpha), atol=1e-4
     )
 
 
-def test_an_alpha_that_fits_only_the_last_axes_is_taken_that_way(rzf_inside):
+def test_an_alpha_that_fits_only_the_last_axes_is_taken_that_way():
     alpha = positive(8)
 
     def precode(h):
-        return dufp.robust_precoding_matrix(h, alpha)
+        return dufp.robust_precoding_matrix(h, alpha, **RZF)
 
     traced = tf.function(precode, input_signature=[tf.TensorSpec([None, 8, 4, 4], "complex64")])
     square = np.tile(h, (4, 1, 1, 1))
@@ -88,50 +78,68 @@ def ofdm(association, streams, receive_antennas, batch=2):
 
 @pytest.mark.parametrize("alpha", [0.3, positive(6), positive(2, 6), positive(2, 2, 1, 1)])
 @pytest.mark.parametrize("antennas", [1, 2])
-def test_the_block_routes_streams_as_sionnas_does(alpha, antennas, rzf_inside):
+def test_the_block_routes_streams_as_sionnas_does(alpha, antennas):
     *setup, x, h = ofdm([[0, 1], [1, 0], [1, 0], [0, 1]], 2 * antennas, antennas)
-    ours, theirs = (kind(*setup, True)(x, h, alpha) for kind in (dufp.RobustPrecoder, RZFPrecoder))
+    options = RZF | {"user_antennas": 1}
+    ours = dufp.RobustPrecoder(*setup, True, **options)(x, h, alpha)
+    theirs = RZFPrecoder(*setup, True)(x, h, alpha)
     for mine, expected in zip(ours, theirs, strict=True):
         assert (mine.shape, mine.dtype) == (expected.shape, expected.dtype)
         assert_allclose(mine, expected, atol=1e-4)
-    assert dufp.RobustPrecoder(*setup, precision="double")(x, h, alpha).dtype == tf.complex128
+    assert (
+        dufp.RobustPrecoder(*setup, precision="double", **options)(x, h, alpha).dtype
+        == tf.complex128
+    )
 
 
-def test_neighbours_share_a_coarse_channels_precoder_also_under_xla(rzf_inside):
+def test_neighbours_share_a_coarse_channels_precoder_also_under_xla():
     *setup, x, h = ofdm([[1], [1]], 2, 1)
     coarse = h[..., :1, :3]
     specs = [tf.TensorSpec([None, *each.shape[1:]], each.dtype) for each in (x, coarse)]
-    block = dufp.RobustPrecoder(*setup, True)
+    block = dufp.RobustPrecoder(*setup, True, **RZF)
     ours = tf.function(lambda x, h: block(x, h, 0.3), specs, jit_compile=True)(x, coarse)
     theirs = RZFPrecoder(*setup, True)(x, coarse.repeat(2, -2).repeat(2, -1), 0.3)
     for mine, expected in zip(ours, theirs, strict=True):
         assert_allclose(mine, expected, atol=1e-4)
 
 
-def test_the_block_passes_on_a_real_cell_and_keeps_the_columns_in_use(monkeypatch):
-    def rzf(H, model, objective, **cell):
-        assert objective == "max_min"
-        return dufp.baselines.rzf(H, **cell)
+def matrices_of(block, h, *args, **keywords):
+    """`[subcarriers, antennas, streams]`. Sending on each stream in turn reads the precoder out."""
+    grid = block._grid
+    probes = np.eye(grid.num_streams_per_tx)[:, None, :, None, None]
+    sent = block(probes * np.ones((grid.num_ofdm_symbols, grid.fft_size)), h, *args, **keywords)
+    return sent.numpy()[:, 0, :, 0].T
 
-    monkeypatch.setattr(matrix, "beamform", rzf)
+
+def test_the_block_passes_on_a_real_cell_and_keeps_the_columns_in_use():
     grid, streams, _, h = ofdm([[1], [1]], 2, 2, batch=1)
     h, direction = h[..., :1, :1].astype("complex64"), reference.channels(2, 4, 1)
     C = 0.05 * direction @ reference.adjoint(direction)
-    block = dufp.RobustPrecoder(grid, streams, objective="max_min")
-    # Sending on each stream in turn reads the precoder out.
-    probes = np.eye(2)[:, None, :, None, None] * np.ones((2, 6))
-    G = block(probes, h, 0.1, error_covariance=C).numpy()[:, 0, :, 0, 0].T
+    G = matrices_of(dufp.RobustPrecoder(grid, streams, **RZF), h, 0.1, error_covariance=C)[0]
     assert_allclose(reference.power(G), 2, rtol=1e-4)
     cell = {"error_covariance": C, "user_antennas": 2, "streams": 1}
     V = dufp.baselines.rzf(reference.adjoint(h.reshape(4, 4)), 2, 0.1, **cell)
     assert_allclose(G, V[:, ::2], atol=1e-4)
 
 
-def test_a_limit_replaces_the_power_of_the_streams(monkeypatch):
-    monkeypatch.setattr(matrix, "beamform", lambda H, **keywords: keywords.get("power"))
-    assert dufp.robust_precoding_matrix(h, 0.1, user_antennas=2, streams=1) == 2
-    assert dufp.robust_precoding_matrix(h, 0.1, antenna_power=1.0) is None
-    assert dufp.robust_precoding_matrix(h, 0.1, antenna_power=1.0, power=3) == 3
+def test_a_limit_replaces_the_power_of_the_streams():
+    G = dufp.robust_precoding_matrix(h, 0.1, antenna_power=9.0, **RZF).numpy()
+    assert_allclose((abs(G) ** 2).sum(-1).max(-1), 9, rtol=1e-4)
+
+
+def test_a_channel_on_the_used_subcarriers_is_read_rightly_or_refused():
+    grid, streams, x, h = ofdm([[1], [1]], 2, 1)
+    block, used = dufp.RobustPrecoder(grid, streams, True, **RZF), grid.effective_subcarrier_ind
+    (sent, effective), expected = block(x, h[..., used], 0.3), block(x, h, 0.3)
+    assert_allclose(sent.numpy()[..., used], expected[0].numpy()[..., used], atol=1e-5)
+    assert_allclose(effective, expected[1], atol=1e-5)
+
+    grid = ResourceGrid(2, 8, 30e3, 1, 2, num_guard_carriers=(4, 0))
+    block, x = dufp.RobustPrecoder(grid, streams, **RZF), np.ones((2, 1, 2, 2, 8))
+    with pytest.raises(ValueError, match="may cover all 8 subcarriers, or only the 4"):
+        block(x, h[..., :4], 0.3)
+    with pytest.warns(UserWarning, match="taken to cover all"):
+        block(x, h[..., :2], 0.3)
 
 
 def test_the_block_names_what_is_wrong():
@@ -142,7 +150,7 @@ def test_the_block_names_what_is_wrong():
         "`precision` must be": lambda: dufp.RobustPrecoder(grid, streams, precision="half"),
         "`x` must be": lambda: block(x[:, :, :1], h, 0.1),
         "`h` must be": lambda: block(x, h[0], 0.1),
-        "or divisors": lambda: block(x, h[..., :4], 0.1),
+        "or divisors": lambda: block(x, h[..., :5], 0.1),
         "`alpha` must broadcast": lambda: block(x, h, positive(2)),
         "`alpha` must be positive": lambda: block(x, h, 0.0),
         "shared equally": lambda: block(x, h, 0.1, user_antennas=1),

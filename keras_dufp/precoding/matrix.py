@@ -6,7 +6,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.downlink.parameters import CELL_SIZES, LIMITS
+from keras_dufp.downlink.parameters import CELL_SIZES, LIMITS, stream_count
 from keras_dufp.inference import beamform
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp.problems import check_keywords
@@ -41,6 +41,7 @@ def robust_precoding_matrix(
         error_variance, weights, model: As for `beamform`, but with no error by default.
         **keywords: Any other of `beamform`, whose `H` is the adjoint of `h`. So `error_covariance`
             is `E[e^H e]` for a row's error `e`. A limit on power replaces the number of streams.
+            With `bands_per_precoder`, `h` is a carrier, `[..., F, K, M]`.
 
     Returns:
         `G`, a tensor `[..., M, K]`.
@@ -56,7 +57,7 @@ def robust_precoding_matrix(
             f"Received: shape {tuple(h.shape)}"
         )
     if given.keys().isdisjoint(LIMITS):
-        given["power"] = rows // size * sizes.get("streams", size)
+        given["power"] = stream_count(sizes | {"channel": tf.TensorSpec([h.shape[-1], rows])})
     if error_variance is None and "error_covariance" not in given:
         error_variance = 0.0
     noise = _noise_of(checks.check_parameter("alpha", alpha), h, rows // size)
