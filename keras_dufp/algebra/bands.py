@@ -1,13 +1,18 @@
 """Between a batch of a carrier's bands and the shorter batch of its groups of bands."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.kernels import real_matmul
 from keras_dufp.algebra.layout import Layout
-from keras_dufp.algebra.matrix import Matrix, pack
+from keras_dufp.algebra.matrix import Matrix, in_order, pack
+from keras_dufp.algebra.storage import remembered
+from keras_dufp.algebra.tracing import stored
+
+Nest = TypeVar("Nest")
 
 
 class Bands(NamedTuple):
@@ -75,6 +80,20 @@ class Bands(NamedTuple):
     def maxima(self, x: Matrix) -> Matrix:
         return x if self.size == 1 else _across(x, self.size, lambda x: tf.reduce_max(x, 1))
 
+    def first_greatest(self, x: Matrix) -> Matrix:
+        """For each real entry, 1 in the first of a group's bands where it is greatest, else 0."""
+
+        def marked(x: tf.Tensor) -> tf.Tensor:
+            ranks = tf.constant(np.arange(self.size, 0, -1)[:, None], x.dtype)
+            tied = tf.cast(x >= tf.reduce_max(x, 1, keepdims=True), x.dtype) * ranks
+            return tf.cast(tied >= tf.reduce_max(tied, 1, keepdims=True), x.dtype)
+
+        return _across(x.settle(), self.size, marked)
+
+    def adjoint_product(self, H: Matrix, V: Matrix) -> Matrix:
+        """`H^H V` for each band's H and its group's V."""
+        return H.adjoint @ V if self.size == 1 else _adjoint_product(V, H, self)
+
     def means(self, x: tf.Tensor, rows: int) -> tf.Tensor:
         """Over each carrier's own bands, for a tensor with so many rows for each band."""
         by_band = tf.reshape(x, [-1, self.padded_length, rows, x.shape[-1]])
@@ -87,6 +106,23 @@ class Bands(NamedTuple):
     def over_groups(self, x: Matrix, reduction: Callable = tf.reduce_sum) -> Matrix:
         """The same for a matrix for each group."""
         return _reduced_in_place(x, self.groups, reduction)
+
+    def for_each_group(self, values: tf.Tensor, like: Matrix) -> Matrix:
+        """A number for each group of a carrier, as `[1, 1]` matrices in the batch of `like`."""
+        column = tf.cast(values, like.dtype)[:, None]
+        return _across(like[:1, :1], self.groups, lambda x: tf.zeros_like(x) + column)
+
+    def one_group(self, nest: Nest, index: tf.Tensor, carriers: int, count: int) -> Nest:
+        """`count` copies of one group of each carrier, from matrices of bands or of groups."""
+
+        def taken(x: Any) -> Any:
+            if not isinstance(x, Matrix) or x.layout is Layout.SHARED:
+                return x
+            by_group = tf.reshape(x.laid_out(Layout.FIRST).data, [carriers, self.groups, -1])
+            data = tf.tile(tf.gather(by_group, index, axis=1), [1, count])
+            return Matrix(tf.reshape(data, [-1, *x.data.shape[1:3], 1]), Layout.FIRST, x.is_complex)
+
+        return tf.nest.map_structure(taken, nest)
 
     def side_by_side(self, x: Matrix) -> Matrix:
         """A group's matrices as one, `[rows, size * columns]`."""
@@ -107,6 +143,25 @@ class Bands(NamedTuple):
         return Matrix(
             tf.reshape(tf.transpose(data, [0, 2, 1, 3]), shape), Layout.FIRST, x.is_complex
         )
+
+
+@remembered
+def _adjoint_product(V: Matrix, H: Matrix, bands: Bands) -> Matrix:
+    """One product for each group, with its bands' rows one above the other."""
+    rows = tf.reshape(_transposed(H).data, [-1, bands.size * H.columns, 2 * H.rows, 1])
+    real, imag = (x.data for x in V.laid_out(Layout.FIRST).settle().parts())
+    right = stored(tf.concat([tf.concat([real, imag], 1), tf.concat([imag, -real], 1)], 2))
+    product = tf.reshape(
+        stored(real_matmul(rows, right, lanes=False)), [-1, H.columns, 2, V.columns]
+    )
+    data = tf.reshape(tf.transpose(product, [0, 2, 1, 3]), [-1, 2 * H.columns, V.columns, 1])
+    return Matrix(data, Layout.FIRST, True).settle()
+
+
+@remembered
+def _transposed(H: Matrix) -> Matrix:
+    """`[Re H^T, Im H^T]`."""
+    return in_order(Matrix(tf.transpose(H.laid_out(Layout.FIRST).data, [0, 2, 1, 3]), Layout.FIRST))
 
 
 def _reduced_in_place(x: Matrix, count: int, reduction: Callable) -> Matrix:

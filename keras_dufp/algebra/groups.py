@@ -24,6 +24,11 @@ def group_sums(x: Matrix, groups: int) -> Matrix:
     return x.holding(kernels.reshaped(grouped.row_sums.data, x.rows, groups))
 
 
+def group_maxima(row: Matrix, groups: int) -> Matrix:
+    grouped = kernels.reshaped(row.data, 1, groups, row.columns // groups)
+    return row if row.columns == groups else row.holding(tf.reduce_max(grouped, 3))
+
+
 def block_sums(x: Matrix, groups: int) -> Matrix:
     """`[groups, groups]`, from a real square matrix."""
     return x if x.columns == groups else group_sums(group_sums(x, groups).T, groups).T

@@ -1,7 +1,6 @@
 """`a^H b`, split into its diagonal blocks and the power of the rest."""
 
 from functools import reduce
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -19,27 +18,32 @@ from keras_dufp.algebra.tracing import stored, stored_in_order, without_gradient
 _MOST_UNROLLED_ENTRIES = 36
 
 
-def split_product(a: Any, b: Matrix, size: int = 1) -> tuple[BlockDiagonal, BlockDiagonal]:
+def split(product: Matrix, size: int) -> tuple[BlockDiagonal, BlockDiagonal]:
     """The diagonal blocks of that size, and `x x^H` for the rest x of each block of rows.
 
     The rest is summed by itself: at high SNR, `total - own` would cancel to nothing.
     """
-    if isinstance(a, Perturbed) and a.samples.layout is not Layout.SAMPLED:
-        a = a.dense
-    is_drawn = isinstance(a, Perturbed)
     if size > 1:
-        return _split_blocks(a.adjoint_product(b) if is_drawn else a.adjoint @ b, size)
-    return _split_diagonal(a, b, is_drawn)
+        return _split_blocks(product, size)
+    powers = product.abs2.T
+    return Diagonal(product.diagonal), _rest(powers if powers.lanes else powers.settle(), True)
 
 
-def _split_diagonal(a: Any, b: Matrix, is_drawn: bool) -> tuple[Diagonal, Diagonal]:
-    if is_drawn and (a.spread.is_complex or a.spread.rows > 1):
+def split_product(
+    a: Matrix | Perturbed, b: Matrix, size: int
+) -> tuple[BlockDiagonal, BlockDiagonal]:
+    """`split` of `a^H b`."""
+    if not isinstance(a, Perturbed):
+        return split(a.adjoint @ b, size)
+    if a.samples.layout is not Layout.SAMPLED:
+        return split(a.dense.adjoint @ b, size)
+    return split(a.adjoint_product(b), size) if size > 1 else _split_drawn(a, b)
+
+
+def _split_drawn(a: Perturbed, b: Matrix) -> tuple[Diagonal, Diagonal]:
+    if a.spread.is_complex or a.spread.rows > 1:
         powers = a.adjoint_product(b).abs2.T
         return _Magnitudes(powers.diagonal), _rest(powers, False)
-    if not is_drawn:
-        product = a.adjoint @ b
-        powers = product.abs2.T
-        return Diagonal(product.diagonal), _rest(powers if powers.lanes else powers.settle(), True)
     if without_gradients() and b.rows * b.columns <= _MOST_UNROLLED_ENTRIES:
         return _unrolled(a, b)
     _, rows, columns, count = a.samples.data.shape
@@ -48,6 +52,17 @@ def _split_diagonal(a: Any, b: Matrix, is_drawn: bool) -> tuple[Diagonal, Diagon
     change = a.samples.holding(tf.reshape(change, [-1, 2 * columns, columns, count]))
     powers = (b.adjoint @ a.centre + change * a.spread).abs2
     return _Magnitudes(powers.diagonal), _rest(powers, False)
+
+
+def own_blocks(product: Matrix, size: int) -> BlockDiagonal:
+    """The first part of `split`."""
+    return Diagonal(product.diagonal) if size == 1 else Blocks.of(product, size)
+
+
+def foreign_power(u: BlockDiagonal, product: Matrix, size: int) -> Matrix:
+    """The power of each column of `u^H product`, outside the diagonal blocks."""
+    powers = product.abs2 * u.gram.trace.T if size == 1 else (u.adjoint @ product).abs2
+    return powers.column_inner(constant(1 - block_mask(product.rows // size, size), product.dtype))
 
 
 def hermitian_blocks(x: Matrix, size: int) -> Diagonal | Blocks:

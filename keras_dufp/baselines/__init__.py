@@ -3,11 +3,12 @@
 Each takes complex `H`, `[..., L, K]`, and returns `V` with its shape and type. `power`
 broadcasts to `[...]`, and `noise`, `error_variance` and `weights` to `[..., K]`. New values and
 new batch sizes cause no new trace. Where a method has `**cell`, it takes the keywords of real
-cells as `beamform` does; the others refuse them.
+cells and carriers as `beamform` does; the others refuse them.
 """
 
 from keras_dufp.baselines.accelerated import extrapolated_wmmse, greedy_wmmse
 from keras_dufp.baselines.blocks import block_diagonalisation
+from keras_dufp.baselines.carriers import greedy_scheduler, least_leakage
 from keras_dufp.baselines.iterative import fp, wmmse
 from keras_dufp.baselines.linear import matched_filter, rzf, zf
 from keras_dufp.baselines.search import best_known
@@ -17,7 +18,9 @@ __all__ = [
     "block_diagonalisation",
     "extrapolated_wmmse",
     "fp",
+    "greedy_scheduler",
     "greedy_wmmse",
+    "least_leakage",
     "matched_filter",
     "rzf",
     "wmmse",

@@ -13,7 +13,7 @@ from keras_dufp.downlink.limits import filled, unit_columns
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import CARRIER, matrix_size, stream_count
 from keras_dufp.problems import check_problem, with_defaults
-from keras_dufp.solvers import gram, starts
+from keras_dufp.solvers import eigenbeams, gram
 
 
 @tf.autograph.experimental.do_not_convert
@@ -43,7 +43,7 @@ def block_diagonalisation(
 @compiled
 def _solve(chunk: Problem) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
-    H, weights = link.H @ starts.receivers(link), link.each_stream(link.weights)
+    H, weights = link.H @ eigenbeams.receivers(link), link.each_stream(link.weights)
     geometry = gram.geometry_of(link._replace(H=H, weights=weights))
     beams = gram.loaded_directions(geometry, 0.0)
     if link.user_antennas > 1:

@@ -42,6 +42,8 @@ def rzf(
     The beams are the columns of `H (H^H H + diag(K (noise / power + error_variance)))^-1`.
     Weights matter only in that 0 switches a user off; K counts the users who are on. A user of
     several antennas counts as its strongest eigenbeams, and the result is scaled to fit the limits.
+    On a carrier they are the eigenbeams of each group of bands, and with `total_streams` those of
+    greatest weight times SNR.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
     return _batched_rzf(check_problem(H, with_defaults(given | cell, error_variance=0.0)))

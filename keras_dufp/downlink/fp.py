@@ -8,9 +8,15 @@ precoder, A and B are their sums over the group.
 from typing import NamedTuple
 
 from keras_dufp.algebra import BlockDiagonal, Matrix
-from keras_dufp.algebra.entrywise import root
+from keras_dufp.algebra.eigen import eigenbasis, eigenvalues
+from keras_dufp.algebra.entrywise import exp, log2_1p, minimum, root
+from keras_dufp.algebra.split import split
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.rates import Reception, reception
+
+# In bit/s/Hz. The slope is a half at this margin over the cap, since errors spread the rate, and
+# it falls no further beyond the greatest excess.
+_CAP_MARGIN, _CAP_SHARPNESS, _GREATEST_EXCESS = 0.5, 2.0, 5.0
 
 
 class Auxiliaries(NamedTuple):
@@ -24,7 +30,7 @@ class Auxiliaries(NamedTuple):
 
 def receive(link: Link, V: Matrix, noise: Matrix | float = 1.0) -> Reception:
     """What the users hear of V in each band. Its SINR is the optimal g (eq. 11)."""
-    return reception(link.H, link.bands.spread(V), noise, link.user_antennas)
+    return reception(*split(link.responses(V), link.user_antennas), noise)
 
 
 def receivers(heard: Reception, weights: Matrix) -> BlockDiagonal:
@@ -40,6 +46,18 @@ def amplitudes(g: BlockDiagonal, weights: Matrix) -> BlockDiagonal:
     return (1 + g).root * root(weights)
 
 
+def capped_factors(
+    heard: Reception, weights: Matrix, max_rate: Matrix
+) -> tuple[BlockDiagonal, BlockDiagonal]:
+    """`receivers` and `amplitudes`, with each stream's weight times the slope of a softened cap."""
+    basis = eigenbasis(heard.g)
+    g = eigenvalues(heard.g, basis)
+    excess = minimum(log2_1p(g) - max_rate - _CAP_MARGIN, _GREATEST_EXCESS)
+    slope, rotated = 1 / (1 + exp(_CAP_SHARPNESS * excess)), basis * root(weights)
+    u = (heard.interference.solve(heard.own) @ rotated).scaled(root(slope / (1 + g)))
+    return u, rotated.scaled(root(slope * (1 + g)))
+
+
 def auxiliaries(g: BlockDiagonal, u: BlockDiagonal, weights: Matrix) -> Auxiliaries:
     return Auxiliaries(g, u, u.gram, u @ amplitudes(g, weights).adjoint)
 
@@ -52,11 +70,9 @@ def optimal_auxiliaries(link: Link, V: Matrix, noise: Matrix | float = 1.0) -> A
 
 def ascent(link: Link, at: Auxiliaries, V: Matrix) -> Matrix:
     """`B - A V`, half the gradient (eq. 15), without forming the L x L matrix A."""
-    H, bands = link.H, link.bands
-    return bands.sums(H @ (at.target.dense - at.curvature @ (H.adjoint @ bands.spread(V))))
+    return link.bands.sums(link.H @ (at.target.dense - at.curvature @ link.responses(V)))
 
 
 def curved(link: Link, at: Auxiliaries, V: Matrix) -> Matrix:
     """`A V`."""
-    H, bands = link.H, link.bands
-    return bands.sums(H @ (at.curvature @ (H.adjoint @ bands.spread(V))))
+    return link.bands.sums(link.H @ (at.curvature @ link.responses(V)))

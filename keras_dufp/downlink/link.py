@@ -83,6 +83,10 @@ class Link(NamedTuple):
         """`[1, K N]`, from a value for each user."""
         return widened(row, self.H.columns)
 
+    def responses(self, V: Matrix) -> Matrix:
+        """`H^H V` in each band, `[K N, K N]`."""
+        return self.bands.adjoint_product(self.H, V)
+
     def served_part(self, V: Matrix) -> Matrix:
         """V without the entries that `serving` forbids."""
         if self.serving is None:

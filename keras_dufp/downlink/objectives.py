@@ -12,11 +12,14 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.draws import sampled_rows
 from keras_dufp.algebra.entrywise import log, over, row_max
 from keras_dufp.algebra.perturbed import Perturbed
+from keras_dufp.algebra.split import split_product
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.rates import reception
 
 # In bit/s/Hz. The first keeps the logarithm of an unserved user's rate, and its gradient, finite.
 _LEAST_RATE, _NO_MINIMUM = 1e-6, 1e9
+# A scheduler adds this to each mean rate, so that a user who cannot be reached takes no resources.
+LEAST_USEFUL_RATE = 0.01
 
 
 def _max_min(rates: Matrix, weights: Matrix) -> Matrix:
@@ -39,7 +42,7 @@ def of_band(
     max_rate: Matrix | None = None,
 ) -> Matrix:
     """The objective on exactly the channel H, `[1, 1]`; for None, the rates themselves."""
-    rates = reception(H, V, 1.0, V.columns // weights.columns).rates(max_rate)
+    rates = reception(*split_product(H, V, V.columns // weights.columns), 1.0).rates(max_rate)
     return rates if objective is None else OBJECTIVES[objective](rates, weights)
 
 

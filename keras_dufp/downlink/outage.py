@@ -22,7 +22,7 @@ def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:
     """The WSR's quantile by the delta method, `[1, 1]`, and its mean terms, `[1, K]`.
 
     The error in a user's own beam is no interference: it only makes the signal vary. A user's
-    streams are taken to be alike.
+    streams are taken to be alike. Both are sums over a group's bands.
     """
     size, strays = link.user_antennas, stray_by_user(link, V)
     foreign = strays.off_diagonal.column_sums
@@ -35,5 +35,6 @@ def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:
     leaked = maximum(heard.interference.trace / size - 1 - foreign, 0)
     squares = strays.abs2.off_diagonal.column_sums * (1 + 2 * leaked / (foreign + _NO_STRAY))
     variance = (of_signal + slope.abs2 * squares / size**2).dot(link.weights.abs2)
-    earned = link.weights * heard.rates()
-    return earned.row_sums - root(variance) * (depth(gamma) / math.log(2)), earned
+    earned = link.weights * heard.rates(link.max_rate)
+    quantile = earned.row_sums - root(variance) * (depth(gamma) / math.log(2))
+    return link.bands.sums(quantile), link.bands.sums(earned)

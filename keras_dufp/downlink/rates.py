@@ -8,10 +8,8 @@ from typing import NamedTuple
 
 from keras_dufp.algebra import BlockDiagonal, Matrix
 from keras_dufp.algebra.eigen import eigenvalues
-from keras_dufp.algebra.entrywise import log2_1p, minimum
+from keras_dufp.algebra.entrywise import log2_1p, maximum, minimum
 from keras_dufp.algebra.groups import group_sums
-from keras_dufp.algebra.perturbed import Perturbed
-from keras_dufp.algebra.split import split_product
 
 
 class Reception(NamedTuple):
@@ -26,11 +24,13 @@ class Reception(NamedTuple):
         streams = minimum(log2_1p(eigenvalues(self.g)), max_rate)
         return group_sums(streams, self.g.trace.columns)
 
+    def stream_rates(self, max_rate: Matrix | None = None) -> Matrix:
+        """What each column of V adds to its user's earlier ones, `[1, K N]`."""
+        rates = log2_1p(maximum((1 + self.g).root.diagonal.abs2 - 1, 0))
+        return minimum(rates, max_rate) if max_rate else rates
 
-def reception(
-    H: Matrix | Perturbed, V: Matrix, noise: Matrix | float, user_antennas: int
-) -> Reception:
-    """For H and V of `[L, K N]`, and a noise of `[1, K]`."""
-    own, others = split_product(H, V, user_antennas)
+
+def reception(own: BlockDiagonal, others: BlockDiagonal, noise: Matrix | float) -> Reception:
+    """From the two parts that `algebra.split` makes of `H^H V`, and a noise of `[1, K]`."""
     interference = others + noise
     return Reception(own, interference, interference.inverse_form(own))

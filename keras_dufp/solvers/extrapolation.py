@@ -38,7 +38,9 @@ class Extrapolated(Wmmse[History]):
         proposal: Iterate[History],
         surrogate: Surrogate,
     ) -> Iterate[History]:
-        value = self.link.bands.sums(surrogate.heard.rates().dot(surrogate.weights))
+        value = self.link.bands.sums(
+            surrogate.heard.rates(self.link.max_rate).dot(surrogate.weights)
+        )
         age = (at.memory.age + 1) * over(value - at.memory.value * _RESTART_BELOW, 0)
         V = proposal.V + (proposal.V - at.memory.last) * (age / (age + _NESTEROV_DELAY))
         return proposal._replace(V=V, memory=History(proposal.V, value, age))

@@ -118,7 +118,7 @@ class PowerControl(Wmmse[None]):
         link, V, wanted = self.link, at.V, over(self.link.weights, 0)
         heard = fp.receive(link, V, 1 + stray_power(link, V).small)
         u = fp.receivers(heard, wanted)
-        crosstalk = block_sums((u.adjoint @ (link.H.adjoint @ V)).abs2.small, link.users)
+        crosstalk = block_sums((u.adjoint @ link.responses(V)).abs2.small, link.users)
         harm = crosstalk.off_diagonal + (stray_by_user(link, V).small * u.gram.trace.small).T
         rates = heard.rates().small * math.log(2)
         gain = (heard.own.gram + heard.interference).inverse_form(heard.own).trace.small

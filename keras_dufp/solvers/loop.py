@@ -81,6 +81,8 @@ class Wmmse(Rule[Iterate[Memory]]):
         return at.weights
 
     def factors(self, heard: Reception, weights: Matrix) -> tuple[BlockDiagonal, BlockDiagonal]:
+        if self.link.max_rate is not None:
+            return fp.capped_factors(heard, weights, self.link.max_rate)
         return fp.receivers(heard, weights), fp.amplitudes(heard.g, weights)
 
     def maximise(self, surrogate: Surrogate, at: Iterate[Memory]) -> Iterate[Memory]:

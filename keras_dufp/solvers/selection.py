@@ -12,6 +12,8 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix, constant
 from keras_dufp.algebra.entrywise import (
+    clip,
+    exp,
     first_greatest,
     log,
     maximum,
@@ -20,8 +22,9 @@ from keras_dufp.algebra.entrywise import (
     rsqrt,
     zeros_like,
 )
-from keras_dufp.algebra.groups import block_sums
+from keras_dufp.algebra.groups import block_sums, group_maxima
 from keras_dufp.algebra.loops import repeat
+from keras_dufp.downlink.limits import leading
 from keras_dufp.downlink.link import TINY, Link
 from keras_dufp.downlink.outage import estimate
 from keras_dufp.solvers import gram
@@ -32,6 +35,11 @@ _SAME_OVERLAP, _SAME_GAP = 0.999, 0.1
 _CLEAR_GAIN = 2.0
 # The search's runs, the share of the best rate under which a user is idle, and the least gain.
 _TRIES, _IDLE_SHARE, _LEAST_GAIN = 9, 1e-3, 5e-4
+# A stream is faint under this share of its best group's rate, or under this rate in bit/s/Hz.
+_FAINT_SHARE, _SLOWEST_RATE = 0.25, 0.3
+_PRECEDENCE = 1e3
+# Its multiples spread evenly from 0 to 1. The margin keeps a whole count clear of rounding.
+_GOLDEN_RATIO, _MARGIN = 1.618034, 0.01
 _OFF = 1e30
 
 
@@ -94,13 +102,44 @@ def greedy(link: Link) -> Matrix:
     return repeat(R.columns, add_one, (nobody, geometry.active, nobody.row_sums))[1]
 
 
+def scheduled(
+    link: Link, served: Matrix, rates: Matrix, weights: Matrix, progress: Matrix, is_fair: bool
+) -> Matrix:
+    """The streams of `served`, `[1, K N]`, that each group keeps at a `progress` from 0 to 1.
+
+    A user has one modulation and code, so a stream goes if it is much slower than in its best
+    group, or too slow for any. Of the rest, those stay whose loss would cost the objective most.
+    `rates` and `weights` are those of each band.
+    """
+    bands = link.bands
+    worth = bands.sums(rates * link.each_stream(weights)) * served
+    rates = (bands.sums(rates) / maximum(bands.sums(over(link.gain.row_sums)), 1) * served).settle()
+    best = bands.over_groups(rates, tf.reduce_max)
+    kept = over(rates - progress * maximum(_FAINT_SHARE * best, _SLOWEST_RATE), 0)
+    if is_fair:
+        # A user leaves its worst groups first, and never its last stream.
+        greatest = link.each_stream(group_maxima(best, link.users))
+        needed = over(rates, 0) * (1 - over(greatest - rates, 0))
+        worth = worth * (rates / (best + TINY) + _PRECEDENCE * needed)
+        kept = maximum(kept, needed)
+    kept = maximum(kept, first_greatest(worth)) * served
+    if (most := link.total_streams) is None:
+        return kept
+    # If all groups dropped a stream at once, they would all drop the same user.
+    stagger = bands.for_each_group(np.arange(bands.groups) * _GOLDEN_RATIO % 1, like=kept)
+    count = most * exp((1 - progress) * log(served.columns / most)) - clip(
+        stagger, _MARGIN, 1 - _MARGIN
+    )
+    return kept * leading((worth + TINY) * kept, count)
+
+
 def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matrix:
     """The best of `solve` on all users, and of more runs with some users banned.
 
     Each run bans, beside those of the best run so far, the served user of least rate that has not
     been tried. In the paper's cell the first of them serves the greedy set.
     """
-    nobody = zeros_like(link.weights.small)
+    nobody = zeros_like(link.bands.sums(link.weights).small)
     suggested = 1 - greedy(link) if link.structure.is_textbook else None
 
     def attempt(index: tf.Tensor, carry: Any) -> Any:
@@ -111,7 +150,7 @@ def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matri
         if suggested is not None:
             is_second = tf.cast(tf.equal(index, 1), V.dtype)
             trial, choice = trial + (suggested - trial) * is_second, choice * (1 - is_second)
-        found = solve(link._replace(weights=link.weights * (1 - trial)))
+        found = solve(link._replace(weights=link.weights * link.bands.spread(1 - trial)))
         found_merit, found_earned = estimate(link, found, gamma)
         # The margin is for the error of the estimate, which takes a user's streams to be alike.
         doubt = maximum(found_earned.row_sums - found_merit, 0) * (1 - 1 / link.user_antennas)
@@ -120,5 +159,5 @@ def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matri
         kept = (x * better + y * (1 - better) for x, y in zip(new, carry, strict=False))
         return *kept, tried + choice
 
-    first = zeros_like(link.H), nobody, nobody.row_sums - _OFF, nobody, nobody
+    first = zeros_like(link.bands.sums(link.H)), nobody, nobody.row_sums - _OFF, nobody, nobody
     return repeat(1 + _TRIES, attempt, first)[0]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from keras_dufp.algebra import Matrix
 from keras_dufp.downlink import errors, outage
 from keras_dufp.downlink.link import Link
-from keras_dufp.solvers import selection, starts
+from keras_dufp.solvers import carrier, selection, starts
 from keras_dufp.solvers.fairness import PowerControl
 from keras_dufp.solvers.learned_dual_link import LearnedDualLink
 from keras_dufp.solvers.learned_gram import LearnedGram
@@ -47,6 +47,10 @@ def _cautious(link: Link, gamma: float) -> Link:
 
 def _refine(link: Link, network: Network, goal: Goal, V: Matrix | None) -> Matrix:
     selects = goal.effort in ("default", "best")
+    if link.structure.is_carrier:
+        link = link.with_unit_weights()
+        joint = carrier.JointWmmse(link, goal.objective, goal.effort or "default")
+        return joint.solve(V or carrier.first_beams(link), joint.iterations)
     if goal.objective != "sum":
         iterations = _FAIR_ITERATIONS[goal.effort] * (1 if link.structure.has_one_limit else 2)
         return PowerControl(link, goal.objective).solve(V or starts.rzf(link), iterations)
