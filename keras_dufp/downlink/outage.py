@@ -36,5 +36,8 @@ def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:
     squares = strays.abs2.off_diagonal.column_sums * (1 + 2 * leaked / (foreign + _NO_STRAY))
     variance = (of_signal + slope.abs2 * squares / size**2).dot(link.weights.abs2)
     earned = link.weights * heard.rates(link.max_rate)
-    quantile = earned.row_sums - root(variance) * (depth(gamma) / math.log(2))
+    # A rate is convex in the interference, so its mean lies over its value at the mean.
+    curvature = slope * (2 * size / heard.interference.trace - slope / size)
+    convexity = (curvature * squares / (2 * size**2)).dot(link.weights)
+    quantile = earned.row_sums + (convexity - root(variance) * depth(gamma)) / math.log(2)
     return link.bands.sums(quantile), link.bands.sums(earned)

@@ -137,19 +137,22 @@ def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matri
     """The best of `solve` on all users, and of more runs with some users banned.
 
     Each run bans, beside those of the best run so far, the served user of least rate that has not
-    been tried. In the paper's cell the first of them serves the greedy set.
+    been tried. In the paper's cell the first of them serves the greedy set. The last serves the
+    best user alone, who then hears no interference through its error. Each group of a carrier
+    keeps its own best.
     """
     nobody = zeros_like(link.bands.sums(link.weights).small)
-    suggested = 1 - greedy(link) if link.structure.is_textbook else None
+    alone = first_greatest(link.bands.sums(link.weights * log(1 + link.gain)).small)
+    suggested = {_TRIES: alone} | ({1: greedy(link)} if link.structure.is_textbook else {})
 
     def attempt(index: tf.Tensor, carry: Any) -> Any:
         V, earned, merit, banned, tried = carry
         untried = over(earned - _IDLE_SHARE * row_max(earned), 0) * (1 - tried)
         choice = first_greatest(untried * (2 * row_max(earned) - earned)) * untried
         trial = banned + choice
-        if suggested is not None:
-            is_second = tf.cast(tf.equal(index, 1), V.dtype)
-            trial, choice = trial + (suggested - trial) * is_second, choice * (1 - is_second)
+        for number, users in suggested.items():
+            is_due = tf.cast(tf.equal(index, number), V.dtype)
+            trial, choice = trial + (1 - users - trial) * is_due, choice * (1 - is_due)
         found = solve(link._replace(weights=link.weights * link.bands.spread(1 - trial)))
         found_merit, found_earned = estimate(link, found, gamma)
         # The margin is for the error of the estimate, which takes a user's streams to be alike.
