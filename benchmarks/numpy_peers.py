@@ -67,3 +67,34 @@ def robust_wsr(
         rates = np.log2(total / (total - received[:, diagonal, diagonal])).sum(1)
         scores.append(np.partition(rates, rank)[:, rank])
     return np.concatenate(scores)
+
+
+def joint_wmmse(H: np.ndarray, link: dict, iterations: int = 50) -> np.ndarray:
+    """Error-aware WMMSE on carriers `[n, F, L, K]` of whole groups, in float64, for one limit.
+
+    It starts from least leakage or, with `total_streams`, from the greedy schedule, both given
+    as `link["start"]`. After four fifths of the iterations it drops the faint beams.
+    """
+    count, _, antennas, users = H.shape
+    size, cap = link["bands_per_precoder"], link.get("max_rate", np.inf)
+    is_fair, snr = link.get("objective") == "proportional_fair", link["power"] / link["noise"]
+    h = H.reshape(count, -1, size, antennas, users).astype(complex) * snr**0.5
+    noise = 1 + snr * link["error_variance"][:, None]
+    V, weights = link["start"][:, ::size] / link["power"] ** 0.5, np.ones((count, 1, 1, users))
+    for index in range(iterations):
+        heard = h.conj().swapaxes(-2, -1) @ V[:, :, None]
+        own, total = np.einsum("...kk->...k", heard), (abs(heard) ** 2).sum(-1) + noise
+        mse = 1 - abs(own) ** 2 / total
+        rates = np.minimum(-np.log2(mse), cap).mean(2, keepdims=True)
+        if is_fair:
+            weights = weights**0.5 / (rates.mean(1, keepdims=True) + 0.01) ** 0.5
+        w = weights / mse / (1 + np.exp(2 * (-np.log2(mse) - cap - 0.5)))
+        if index == iterations * 4 // 5:
+            is_faint = rates < 0.3 * rates.max(1, keepdims=True)
+            w = w * (~is_faint | (rates == rates.max(-1, keepdims=True)))
+        loads = w * abs(own / total) ** 2
+        A = (h * loads[..., None, :] @ h.conj().swapaxes(-2, -1)).sum(2)
+        A += ((loads * noise).sum((2, 3)) + 1e-30)[..., None, None] * np.eye(antennas)
+        V = np.linalg.solve(A, (h * (w * own / total)[..., None, :]).sum(2))
+        V /= np.linalg.norm(V, axis=(2, 3), keepdims=True) + 1e-300
+    return np.repeat(V, size, 1) * link["power"] ** 0.5

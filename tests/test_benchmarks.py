@@ -25,3 +25,12 @@ def test_the_numpy_scorer_agrees_with_ours(share_draws):
     H, V = reference.channels(2, 128, 4, 4).astype("complex64")
     theirs = numpy_peers.robust_wsr(H, V + H, 0.05, 1000, share_draws)
     assert_allclose(theirs.mean(), dufp.robust_wsr(H, V + H).mean(), rtol=0.01)
+
+
+def test_the_joint_peer_is_our_wmmse_on_a_carrier():
+    H, variance = reference.channels(2, 4, 5, 3), np.full((2, 1, 3), 0.02)
+    link = {"power": 10.0, "noise": 0.5, "error_variance": variance, "bands_per_precoder": 4}
+    start = dufp.baselines.rzf(H, **link)
+    theirs = numpy_peers.joint_wmmse(H, link | {"start": start}, iterations=2)
+    ours = dufp.baselines.wmmse(H, **link, iterations=2, start="rzf")
+    assert_allclose(theirs, ours, atol=1e-4)
