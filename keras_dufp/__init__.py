@@ -13,6 +13,7 @@ from keras_dufp.export import export_model
 from keras_dufp.files import Layout, load_channels, save_beamformers
 from keras_dufp.inference import beamform, compile_ahead
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
+from keras_dufp.layers.complex_parts import ToComplex, ToReal
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.pgd_step import PGDStep
 from keras_dufp.layers.power_projection import PowerProjection
@@ -22,17 +23,20 @@ from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.losses import QuantileWSRLoss
 from keras_dufp.metrics import RobustWSR
 from keras_dufp.models.adaptive import AdaptiveBeamformer
+from keras_dufp.models.beamform_layer import Beamform
 from keras_dufp.models.dlui import DLUI
 from keras_dufp.models.uidufp import UIDUFP
 from keras_dufp.models.unfolded import Unfolded
 from keras_dufp.precoding import RobustPrecoder, robust_precoding_matrix
 from keras_dufp.prediction import predict_channel
+from keras_dufp.rate_loss import RateLoss
 
 __all__ = [
     "DLUI",
     "UIDUFP",
     "AdaptiveBeamformer",
     "AdaptiveUpdate",
+    "Beamform",
     "ChannelAgeing",
     "CovarianceError",
     "FPAuxUpdate",
@@ -43,9 +47,12 @@ __all__ = [
     "PowerProjection",
     "QuantileWSRLoss",
     "RZFStart",
+    "RateLoss",
     "Readout",
     "RobustPrecoder",
     "RobustWSR",
+    "ToComplex",
+    "ToReal",
     "UncertaintyInjection",
     "Unfolded",
     "baselines",

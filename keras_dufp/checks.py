@@ -2,8 +2,10 @@
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
+import keras
 import numpy as np
 import tensorflow as tf
 
@@ -20,6 +22,14 @@ def as_array(name: str, value: Any) -> np.ndarray | tf.Tensor:
     """A tensor for tensors and variables, and a numeric NumPy array for all else."""
     if not isinstance(value, _PLAIN) and tf.is_tensor(value):
         return tf.convert_to_tensor(value)
+    if isinstance(value, keras.KerasTensor):
+        raise ValueError(
+            f"`{name}` is a symbolic Keras tensor, which only layers take. In a functional model, "
+            "use the layer `Beamform` in place of `beamform`, and score with `RateLoss`."
+        )
+    if isinstance(value, list | tuple) and _holds(value, tf.is_tensor):
+        # NumPy would copy the values, and lose their gradients.
+        return tf.convert_to_tensor(tf.nest.map_structure(_as_entry, value))
     try:
         array = np.asarray(value)
     except ValueError:
@@ -27,6 +37,25 @@ def as_array(name: str, value: Any) -> np.ndarray | tf.Tensor:
     if array.dtype.kind not in "biufc":
         raise ValueError(f"`{name}` must be a number or an array. Received: {name}={value!r:.80}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+
+
+def _holds(value: Any, is_wanted: Callable[[Any], bool]) -> bool:
+    return any(not isinstance(x, _PLAIN) and is_wanted(x) for x in tf.nest.flatten(value))
+
+
+def _as_entry(x: Any) -> Any:
+    return tf.convert_to_tensor(x) if tf.is_tensor(x) else x
+
+
+def check_fixed(name: str, value: Any) -> None:
+    """Refuse what would be copied once, and then neither trained nor read again."""
+    changing = (tf.Variable, keras.Variable, keras.KerasTensor)
+    if _holds(value, lambda x: isinstance(x, changing) or tf.is_symbolic_tensor(x)):
+        raise ValueError(
+            f"`{name}` is fixed when this object is made, so it cannot be a variable or a symbolic "
+            f"tensor. Give its value. A link parameter that changes goes into each call instead: "
+            f"`Beamform()(H, weights=w)`, or `model({{'channel': H, 'weights': w}})`."
+        )
 
 
 def known_value(x: np.ndarray | tf.Tensor) -> np.ndarray | None:
@@ -107,8 +136,9 @@ def check_matrix_spec(name: str, shape: Any, dtype: Any, least_rank: int = 2) ->
         raise ValueError(f"`{name}` must not be empty. Received: shape {shape}")
     if not dtype.is_complex:
         raise ValueError(
-            f"`{name}` must be complex64 or complex128; a `keras.Input` needs "
-            f"dtype='complex64'. Received: dtype {dtype.name}"
+            f"`{name}` must be complex64 or complex128. Keras casts the arguments of a plain loss "
+            "function to real, so use `RateLoss`; after a real layer use `ToComplex`; and a "
+            f"`keras.Input` needs dtype='complex64'. Received: dtype {dtype.name}"
         )
 
 
@@ -144,6 +174,7 @@ def check_parameter(name: str, value: Any) -> np.ndarray | tf.Tensor:
 
 def parameter_config(name: str, value: Any) -> float | list:
     """Check a parameter that is fixed when a layer is made, and give it as JSON holds it."""
+    check_fixed(name, value)
     return np.asarray(check_parameter(name, value), float).tolist()
 
 

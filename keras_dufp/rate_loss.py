@@ -1,0 +1,118 @@
+"""The loss of beamformers on the true channel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import keras
+import tensorflow as tf
+
+from keras_dufp import checks, link_keywords, problems
+from keras_dufp.algebra.entrywise import over
+from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
+from keras_dufp.downlink import objectives
+from keras_dufp.downlink.link import link_of
+from keras_dufp.downlink.parameters import LIMITS, simplified
+from keras_dufp.link_keywords import ERRORS, LinkKeywords
+from keras_dufp.losses import QuantileWSRLoss, drawn_for
+
+
+@keras.saving.register_keras_serializable("keras_dufp")
+class RateLoss(keras.losses.Loss):
+    """Minus the objective of the beamformers `y_pred` on the true channels `y_true`.
+
+    Both are complex `[n, ..., L, K N]`. By default it is minus `wsr`. Given an error, it draws
+    channels about `y_true`, and is minus their quantile, as in `robust_wsr`. The draws follow from
+    `seed` and the batch's first channel, so each batch has its own, and `evaluate` repeats itself.
+
+    In the `compile` of our models, link keywords that are left out are the model's, but for the
+    errors. Without labels, those models take their input as the true channel.
+
+    Args:
+        noise, weights: As for `wsr`.
+        objective: As for `beamform`.
+        error_variance, error_model, gamma, num_draws, seed: As for `robust_wsr`, but with no error
+            by default.
+        statistic, window, relative: As for `QuantileWSRLoss`.
+        **kwargs: The other link keywords of `beamform`, and those of a Keras loss. Limits change
+            no rate, so one dict of keywords serves both `Beamform` and this loss.
+    """
+
+    def __init__(
+        self,
+        noise: Any = None,
+        weights: Any = None,
+        *,
+        objective: str = "sum",
+        error_variance: Any = None,
+        error_model: Any = None,
+        gamma: float = 0.05,
+        num_draws: int = 1000,
+        seed: int = 0,
+        statistic: str = "quantile",
+        window: int = 0,
+        relative: bool = False,
+        name: str = "rate_loss",
+        **kwargs: Any,
+    ) -> None:
+        given = {"noise": noise, "weights": weights, "error_variance": error_variance}
+        self._keywords = LinkKeywords(given | link_keywords.take(kwargs))
+        super().__init__(name=name, **kwargs)
+        self.error_model = as_error_model(error_model)
+        self.num_draws = checks.check_count("num_draws", num_draws)
+        self.seed = checks.check_seed(seed)
+        errors = [x for name, x in self._keywords.values().items() if name in ERRORS]
+        self._has_errors = self.error_model is not ISOTROPIC or any(x.any() for x in errors)
+        if self.error_model is not ISOTROPIC and "error_covariance" in self._keywords.values():
+            raise ValueError("Give `error_model` or `error_covariance`, not both.")
+        # Half precision holds neither the gains nor the noise.
+        dtype = "float64" if self.dtype == "float64" else "float32"
+        options: dict[str, Any] = {"objective": objective, "reduction": self.reduction}
+        self._of_draws = QuantileWSRLoss(gamma, statistic, window, relative, dtype=dtype, **options)
+        self._of_value = QuantileWSRLoss(gamma, "mean", 0, relative, dtype=dtype, **options)
+        if self._has_errors and statistic != "mean":
+            checks.quantile_rank(gamma, self.num_draws)
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
+        loss = self._of_draws if self._has_errors else self._of_value
+        with drawn_for(loss):
+            return loss(None, self._values(self._problem(y_true, y_pred)), sample_weight)
+
+    def _problem(self, H: Any, V: Any) -> dict[str, Any]:
+        if isinstance(V, Mapping) or not tf.as_dtype(checks.as_array("V", V).dtype).is_complex:
+            raise ValueError(
+                "RateLoss needs complex beamformers as `y_pred`: end the model with `Beamform()`, "
+                "`Readout('beamformer')` or `ToComplex()`. Received: a state or real values"
+            )
+        if H is None:
+            raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
+        keywords = {"noise": 1.0, "weights": 1.0} | self._keywords.values()
+        problem = problems.check_problem(H, {x: keywords[x] for x in keywords if x not in LIMITS})
+        V = tf.convert_to_tensor(checks.check_like_channel("V", V, problem["channel"]))
+        fixed = tf.stop_gradient(V)
+        power = tf.reduce_sum(tf.math.real(fixed * tf.math.conj(fixed)), [-2, -1])
+        return simplified(problem) | {"beamformer": V, "power": tf.where(power > 1e-30, power, 1)}
+
+    def _values(self, problem: Mapping[str, Any]) -> tf.Tensor:
+        """The objective on each drawn channel, or on the true one alone, `[..., draws]`."""
+        link, objective = link_of(problem, self._of_draws.dtype), self._of_draws.objective
+        batch = tf.shape(problem["channel"])[:-2]
+        if not self._has_errors:
+            weights = link.weights if objective == "sum" else link.weights * over(link.gain)
+            return objectives.value(objective, link.H, link.V, weights).unpack(batch)[..., 0]
+        seed = tf.stack([self.seed, _digest(problem["channel"])])
+        draws = self.error_model.wsr_draws(link, self.num_draws, seed, objective)
+        return tf.reshape(draws, tf.concat([batch, [self.num_draws]], 0))
+
+    def get_config(self) -> dict[str, Any]:
+        shared = ("objective", "gamma", "statistic", "window", "relative")
+        own = {name: getattr(self._of_draws, name) for name in shared}
+        own |= {"error_model": error_model_config(self.error_model), "dtype": self.dtype}
+        own |= {"num_draws": self.num_draws, "seed": self.seed}
+        return super().get_config() | self._keywords.config() | own
+
+
+def _digest(channels: Any) -> tf.Tensor:
+    """A number from the first channel. A loss can keep no generator, and knows of no training."""
+    first = tf.cast(tf.stop_gradient(tf.convert_to_tensor(channels)[:1]), tf.complex64)
+    return tf.reduce_sum(tf.bitcast(tf.stack([tf.math.real(first), tf.math.imag(first)]), tf.int32))
