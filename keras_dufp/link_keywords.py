@@ -1,67 +1,101 @@
-"""The link keywords that a layer or a loss is made with."""
+"""The link keywords that a layer or a loss is made with, and those that one call gives."""
 
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_dufp import checks, problems
 from keras_dufp.channels import configs
-from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS
+from keras_dufp.downlink.parameters import AXES, ERRORS, KEYWORDS, TABLE, Keywords
 
-NAMES = (*PARAMETERS, *CELL)
-ERRORS = ("error_variance", "error_covariance")
-
-_TYPES = {"error_covariance": complex, "serving": bool}
+# What a dict input may hold beside the channel.
+_ARRAYS = tuple(name for name in KEYWORDS if name in AXES)
+_ALL_ERRORS = (*ERRORS, "error_profile")
+_TYPES = {"covariance": complex, "mask": bool}
 
 Method = TypeVar("Method", bound=Callable)
 
 
-class LinkKeywords:
-    """Checked copies of the keywords that are given. Keras would track a plain dict."""
-
-    def __init__(self, keywords: Mapping[str, Any]) -> None:
-        given = {name: x for name, x in keywords.items() if x is not None}
-        for name, value in given.items():
-            checks.check_fixed(name, value)
-        if isinstance(given.get("error_covariance"), Mapping):
-            given["error_covariance"] = configs.decode(given["error_covariance"])
-        checked = problems.check_keywords(given)
-        # Settings stay as they were given, even those that change nothing by themselves.
-        self._values = {
-            name: np.array(checked[name], _TYPES.get(name, float))
-            if name in AXES
-            else np.asarray(given[name]).tolist()
-            for name in NAMES
-            if name in given
-        }
-
-    def values(self) -> dict[str, Any]:
-        return dict(self._values)
-
-    def config(self) -> dict[str, Any]:
-        return {
-            name: configs.encode(x) if np.iscomplexobj(x) else np.asarray(x).tolist()
-            for name, x in self._values.items()
-        }
-
-
-def overridden(keywords: Mapping[str, Any], others: Mapping[str, Any]) -> dict[str, Any]:
-    """`keywords`, with `others` in their place. One kind of error replaces the other kind too."""
-    given = {name: x for name, x in others.items() if x is not None}
-    replaced = () if given.keys().isdisjoint(ERRORS) else ERRORS
-    return {name: x for name, x in keywords.items() if name not in replaced} | given
-
-
 def take(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Move the link keywords out of a constructor's `kwargs`."""
-    return {name: kwargs.pop(name) for name in NAMES if name in kwargs}
+    """Move the link keywords out of `kwargs`."""
+    return {name: kwargs.pop(name) for name in KEYWORDS if name in kwargs}
+
+
+def fixed(keywords: Keywords) -> dict[str, Any]:
+    """Checked copies of the keywords that are given, to keep."""
+    given = {name: x for name, x in keywords.items() if x is not None}
+    for name, value in given.items():
+        checks.check_fixed(name, value)
+    if isinstance(given.get("error_covariance"), Mapping):
+        given["error_covariance"] = configs.decode(given["error_covariance"])
+    checked = problems.check_keywords(given)
+
+    def kept(name: str) -> Any:
+        if name in AXES:
+            return np.array(checked[name], _TYPES.get(TABLE[name].check, float))
+        # The check drops a size that changes nothing, but other keywords may give it a meaning.
+        return checked[name] if name in checked else int(given[name])
+
+    return {name: kept(name) for name in KEYWORDS if name in given}
+
+
+def config(keywords: Keywords) -> dict[str, Any]:
+    """As JSON holds them, and `fixed` reads them."""
+    return {
+        name: configs.encode(x) if np.iscomplexobj(x) else np.asarray(x).tolist()
+        for name, x in keywords.items()
+    }
+
+
+def overridden(keywords: Keywords, others: Keywords) -> dict[str, Any]:
+    """`keywords`, with `others` in their place. One kind of error replaces every other kind."""
+    given = {name: x for name, x in others.items() if x is not None}
+    stale = [*_ALL_ERRORS] if given.keys() & set(ERRORS) else []
+    stale += ["is_exclusive"] if "serving" in given else []
+    return {name: x for name, x in keywords.items() if name not in stale} | given
+
+
+def without_errors(keywords: Keywords) -> dict[str, Any]:
+    return {name: x for name, x in keywords.items() if name not in _ALL_ERRORS}
+
+
+def as_dict(inputs: Any) -> dict[str, Any]:
+    """The channel and the link parameters that an input holds."""
+    if not isinstance(inputs, Mapping):
+        return {"channel": inputs}
+    if "channel" not in inputs or set(inputs) - {"channel", *_ARRAYS}:
+        raise ValueError(
+            f"An input must have 'channel', and may have {_ARRAYS}. Other link keywords go to the "
+            f"constructor. Received: the entries {sorted(inputs)}"
+        )
+    return {name: value for name, value in inputs.items() if value is not None}
+
+
+def as_input(inputs: Any, keywords: Keywords) -> Any:
+    """A call's input and link keywords as one input. Keras refuses plain numbers there."""
+    if not (keywords or isinstance(inputs, Mapping)):
+        return inputs
+    given = as_dict(overridden(as_dict(inputs), keywords))
+    return {"channel": given.pop("channel")} | checked_arrays(given)
+
+
+def checked_arrays(keywords: Keywords) -> dict[str, Any]:
+    """Tensors as they are, and all else as checked arrays."""
+    given = {name: x for name, x in keywords.items() if x is not None}
+    return given | problems.check_keywords({x: given[x] for x in given if not _is_tensor(given[x])})
+
+
+def _is_tensor(x: Any) -> bool:
+    return isinstance(x, keras.KerasTensor) or tf.is_tensor(x)
 
 
 def spelled_out(call: Method) -> Method:
-    """Show Keras a `call`'s `**link` as one argument each: it refuses tensors mixed with numbers."""
+    """Show Keras a `call`'s `**link` as one argument each: it refuses a mix of types in one."""
     own = [x for x in inspect.signature(call).parameters.values() if x.kind is not x.VAR_KEYWORD]
-    link = [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=None) for x in NAMES]
+    link = [inspect.Parameter(x, inspect.Parameter.KEYWORD_ONLY, default=None) for x in KEYWORDS]
     call.__signature__ = inspect.Signature([*own, *link])  # type: ignore[attr-defined]
     return call

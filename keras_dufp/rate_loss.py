@@ -1,19 +1,32 @@
 """The loss of beamformers on the true channel."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
-from keras_dufp.algebra.entrywise import over
+from keras_dufp import checks, link_keywords
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import objectives
-from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import LIMITS, simplified
-from keras_dufp.link_keywords import ERRORS, LinkKeywords
+from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
+from keras_dufp.evaluation import _check as scored_problem
+from keras_dufp.evaluation import _link as link_with_beamformer
 from keras_dufp.losses import QuantileWSRLoss, drawn_for
+
+_models_link: ContextVar[Keywords | None] = ContextVar("models_link", default=None)
+
+
+@contextmanager
+def within(link: Keywords) -> Iterator[None]:
+    """Give `RateLoss` a model's link, for the keywords that it was not made with."""
+    token = _models_link.set({name: link[name] for name in KEYWORDS if name in link})
+    try:
+        yield
+    finally:
+        _models_link.reset(token)
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -55,26 +68,26 @@ class RateLoss(keras.losses.Loss):
         **kwargs: Any,
     ) -> None:
         given = {"noise": noise, "weights": weights, "error_variance": error_variance}
-        self._keywords = LinkKeywords(given | link_keywords.take(kwargs))
+        self._keywords = link_keywords.fixed(given | link_keywords.take(kwargs))
         super().__init__(name=name, **kwargs)
         self.error_model = as_error_model(error_model)
         self.num_draws = checks.check_count("num_draws", num_draws)
         self.seed = checks.check_seed(seed)
-        errors = [x for name, x in self._keywords.values().items() if name in ERRORS]
-        self._has_errors = self.error_model is not ISOTROPIC or any(x.any() for x in errors)
-        if self.error_model is not ISOTROPIC and "error_covariance" in self._keywords.values():
+        errors = [x for name, x in self._keywords.items() if name in ERRORS]
+        self.has_errors = self.error_model is not ISOTROPIC or any(x.any() for x in errors)
+        if self.error_model is not ISOTROPIC and "error_covariance" in self._keywords:
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         # Half precision holds neither the gains nor the noise.
         dtype = "float64" if self.dtype == "float64" else "float32"
         options: dict[str, Any] = {"objective": objective, "reduction": self.reduction}
         self._of_draws = QuantileWSRLoss(gamma, statistic, window, relative, dtype=dtype, **options)
         self._of_value = QuantileWSRLoss(gamma, "mean", 0, relative, dtype=dtype, **options)
-        if self._has_errors and statistic != "mean":
+        if self.has_errors and statistic != "mean":
             checks.quantile_rank(gamma, self.num_draws)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
-        loss = self._of_draws if self._has_errors else self._of_value
+        loss = self._of_draws if self.has_errors else self._of_value
         with drawn_for(loss):
             return loss(None, self._values(self._problem(y_true, y_pred)), sample_weight)
 
@@ -86,30 +99,26 @@ class RateLoss(keras.losses.Loss):
             )
         if H is None:
             raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
-        keywords = {"noise": 1.0, "weights": 1.0} | self._keywords.values()
-        problem = problems.check_problem(H, {x: keywords[x] for x in keywords if x not in LIMITS})
-        V = tf.convert_to_tensor(checks.check_like_channel("V", V, problem["channel"]))
-        fixed = tf.stop_gradient(V)
-        power = tf.reduce_sum(tf.math.real(fixed * tf.math.conj(fixed)), [-2, -1])
-        return simplified(problem) | {"beamformer": V, "power": tf.where(power > 1e-30, power, 1)}
+        keywords = link_keywords.without_errors(_models_link.get() or {}) | self._keywords
+        no_error = {} if "error_covariance" in keywords else {"error_variance": 0.0}
+        return scored_problem(H, V, **no_error | keywords)
 
-    def _values(self, problem: Mapping[str, Any]) -> tf.Tensor:
+    def _values(self, problem: dict[str, Any]) -> tf.Tensor:
         """The objective on each drawn channel, or on the true one alone, `[..., draws]`."""
-        link, objective = link_of(problem, self._of_draws.dtype), self._of_draws.objective
-        batch = tf.shape(problem["channel"])[:-2]
-        if not self._has_errors:
-            weights = link.weights if objective == "sum" else link.weights * over(link.gain)
-            return objectives.value(objective, link.H, link.V, weights).unpack(batch)[..., 0]
+        link, V = link_with_beamformer(problem, self._of_draws.dtype)
+        objective = self._of_draws.objective
+        if not self.has_errors:
+            return tf.reshape(objectives.exact(objective, link, V), link.score_shape)[..., None]
         seed = tf.stack([self.seed, _digest(problem["channel"])])
-        draws = self.error_model.wsr_draws(link, self.num_draws, seed, objective)
-        return tf.reshape(draws, tf.concat([batch, [self.num_draws]], 0))
+        draws = self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
+        return tf.reshape(draws, tf.concat([link.score_shape, [self.num_draws]], 0))
 
     def get_config(self) -> dict[str, Any]:
         shared = ("objective", "gamma", "statistic", "window", "relative")
         own = {name: getattr(self._of_draws, name) for name in shared}
         own |= {"error_model": error_model_config(self.error_model), "dtype": self.dtype}
         own |= {"num_draws": self.num_draws, "seed": self.seed}
-        return super().get_config() | self._keywords.config() | own
+        return super().get_config() | link_keywords.config(self._keywords) | own
 
 
 def _digest(channels: Any) -> tf.Tensor:

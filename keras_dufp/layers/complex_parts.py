@@ -10,7 +10,7 @@ from keras_dufp.layers.state import ComplexInputLayer, FullPrecisionLayer, compl
 
 @keras.saving.register_keras_serializable("keras_dufp")
 class ToComplex(FullPrecisionLayer):
-    """Joins a last axis of 2, the real and the imaginary part: real `[..., 2]` to complex `[...]`."""
+    """Joins the real and the imaginary part on a last axis: real `[..., 2]` to complex `[...]`."""
 
     def call(self, parts: tf.Tensor) -> tf.Tensor:
         self._check(parts)

@@ -7,17 +7,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, problems
+from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix
-from keras_dufp.channels import configs
 from keras_dufp.downlink.entries import entries_of
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import AXES, CELL, CELL_ARRAYS, ERRORS, PARAMETERS, TABLE
-from keras_dufp.layers.state import State, StateLayer, complex_type, traced_spec, written
+from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords
+from keras_dufp.layers.state import ComplexInputLayer, State, StateLayer, traced_spec, written
 from keras_dufp.solvers import starts
 from keras_dufp.solvers.first_order import Stage
-
-_INPUTS = (*PARAMETERS, *CELL_ARRAYS)
 
 
 def take_cell(kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -25,8 +22,8 @@ def take_cell(kwargs: dict[str, Any]) -> dict[str, Any]:
     return {name: kwargs.pop(name) for name in CELL if name in kwargs}
 
 
-class StartLayer(StateLayer):
-    """Holds the link parameters. Entries of a dict input take their place."""
+class StartLayer(StateLayer, ComplexInputLayer):
+    """Holds the link parameters. Those of a call or of a dict input take their place."""
 
     writes = ("channel", "beamformer", *PARAMETERS)
     is_feasible = True
@@ -40,35 +37,21 @@ class StartLayer(StateLayer):
         **kwargs: Any,
     ) -> None:
         given = dict(zip(PARAMETERS, (power, noise, error_variance, weights), strict=True))
-        given |= take_cell(kwargs)
+        # A noise of None is kept, to be refused.
+        given = {"noise": None} | link_keywords.fixed(given | take_cell(kwargs))
         super().__init__(**kwargs)
-        if isinstance(given.get("error_covariance"), Mapping):
-            given["error_covariance"] = configs.decode(given["error_covariance"])
-        checked = problems.check_keywords(problems.with_defaults(given))
-        # A tuple, since Keras would track a dict.
-        self._parameters = tuple(
-            (name, _fixed(name, checked[name])) for name in (*PARAMETERS, *CELL) if name in checked
-        )
-
-    # A Sequential with no Input gives its input the type of its first layer.
-    @property
-    def compute_dtype(self) -> str:
-        return complex_type(self.real_dtype)
-
-    @property
-    def variable_dtype(self) -> str:
-        return self.compute_dtype
+        complete = link_keywords.fixed(problems.check_keywords(problems.with_defaults(given)))
+        # Tuples, since Keras would track a dict.
+        self._given, self._parameters = tuple(given.items()), tuple(complete.items())
 
     def link(self) -> dict[str, Any]:
         """The layer's own link parameters."""
         return dict(self._parameters)
 
-    def problem(self, inputs: Any) -> dict[str, Any]:
+    def problem(self, inputs: Any, **link: Any) -> dict[str, Any]:
         """The channel and all link parameters."""
-        given, own = _as_dict(inputs), self.link()
-        if not given.keys().isdisjoint(ERRORS):
-            own = {name: x for name, x in own.items() if name not in ERRORS}
-        return own | given
+        given = link_keywords.overridden(link_keywords.as_dict(inputs), link)
+        return link_keywords.overridden(self.link(), given)
 
     def batch_shape(self) -> tuple[int, ...]:
         """The smallest batch that the parameters fit."""
@@ -77,13 +60,22 @@ class StartLayer(StateLayer):
         return np.broadcast_shapes(least, *(x.shape[: max(x.ndim - axes, 0)] for axes, x in arrays))
 
     def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
-        parameters = self.problem(inputs)
-        return problems.check_problem(
-            parameters.pop("channel"), parameters, least_rank, reads_structure=False
-        )
+        return _checked(self.problem(inputs), least_rank)
 
-    def call(self, inputs: Any) -> State:
-        state = self.state_of(self.checked_problem(inputs))
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        # Once Keras has made tensors of them, a trace cannot check their values.
+        link = link_keywords.take(kwargs)
+        arrays = link_keywords.checked_arrays({x: link[x] for x in link if x in AXES})
+        return super().__call__(link_keywords.as_input(inputs, {}), *args, **kwargs | link | arrays)
+
+    @link_keywords.spelled_out
+    def call(self, inputs: Any, **link: Any) -> Any:  # type: ignore[override]
+        return self.result(self.problem(inputs, **link))
+
+    def result(self, problem: Keywords) -> Any:
+        """What a call gives for a problem that is not checked yet."""
+        state = self.state_of(_checked(problem))
         link = link_of(state, self.real_dtype)
         return written(state, link, Stage(self.begin(link)), ["beamformer"])
 
@@ -96,37 +88,32 @@ class StartLayer(StateLayer):
         channel = tf.cast(problem["channel"], self.compute_dtype)
         return entries_of(problem, tf.as_dtype(self.real_dtype)) | {"channel": channel}
 
-    def compute_output_spec(self, state: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
-        given = _as_dict(state)
-        checks.check_matrix_spec("H", given["channel"].shape, given["channel"].dtype)
-        if self.problem(given).keys().isdisjoint(CELL):
-            return super().compute_output_spec(given)
-        return traced_spec(self.call, given)
+    def channel_shape(self, inputs: Any) -> tuple:
+        """That of a symbolic input."""
+        channel = link_keywords.as_dict(inputs)["channel"]
+        checks.check_matrix_spec("H", channel.shape, channel.dtype)
+        return tuple(channel.shape)
+
+    def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
+        shape, link = self.channel_shape(state), link_keywords.take(kwargs)
+        if self.problem(state, **link).keys().isdisjoint(CELL):
+            return self.plain_specs(shape)
+        given = link_keywords.overridden(link_keywords.as_dict(state), link)
+        settings = {name: given.pop(name) for name in link if name not in AXES and name in given}
+        return traced_spec(lambda arrays: self.call(arrays, **settings), given)
 
     def link_config(self) -> dict[str, Any]:
-        return {
-            name: configs.encode(x) if name == "error_covariance" else np.asarray(x).tolist()
-            for name, x in self._parameters
-        }
+        return link_keywords.config(self.link())
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | self.link_config()
 
 
-def _fixed(name: str, value: Any) -> Any:
-    kind = {"covariance": complex, "mask": bool}.get(TABLE[name].check, float)
-    return np.array(value, kind) if name in AXES else value
-
-
-def _as_dict(inputs: Any) -> dict[str, Any]:
-    if not isinstance(inputs, Mapping):
-        return {"channel": inputs}
-    if "channel" not in inputs or set(inputs) - {"channel", *_INPUTS}:
-        raise ValueError(
-            f"A dict input must have 'channel', and may have {_INPUTS}. "
-            f"Received: the entries {sorted(inputs)}"
-        )
-    return {name: value for name, value in inputs.items() if value is not None}
+def _checked(problem: Keywords, least_rank: int = 2) -> dict[str, Any]:
+    keywords = dict(problem)
+    return problems.check_problem(
+        keywords.pop("channel"), keywords, least_rank, reads_structure=False
+    )
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -134,7 +121,8 @@ class MatchedFilter(StartLayer):
     """Starts a state from `V = H`, scaled to full power. Users of weight 0 get no beam.
 
     The input is complex `H`, `[..., L, K]`, or a dict with `channel` and any link parameters that
-    are arrays, which then hold for that call.
+    are arrays. Those hold for that call, as do link keywords of the call: `layer(H, power=2.0)`.
+    The constructor's values are fixed, so it refuses variables.
 
     Args:
         power, noise, error_variance, weights: As for `beamform`.

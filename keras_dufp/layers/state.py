@@ -24,17 +24,25 @@ State = dict[str, tf.Tensor]
 
 # Entries whose names begin so belong to the preconditioned layers, and are in their own units.
 _MEMORY = "memory"
-_COMPLEX_ENTRIES = ("channel", "beamformer", "u")
+_COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge")
+_COMPLEX_ENTRIES: tuple[str, ...] = ("channel", "beamformer", "u", "error_covariance")
+_COMPLEX_ENTRIES += tuple(f"{_MEMORY}_{name}" for name in _COMPLEX_MEMORY)
 _WRITTEN_BY = {"g": "FPAuxUpdate", "u": "FPAuxUpdate", "wsr_draws": "UncertaintyInjection"}
 
 
 def require(state: Any, names: tuple[str, ...], layer: keras.layers.Layer) -> None:
+    if not isinstance(state, Mapping):
+        raise ValueError(
+            f"{type(layer).__name__} takes a state, and not one tensor: put MatchedFilter or "
+            "RZFStart before it. A whole model or `Beamform` gives beamformers, which `RateLoss` "
+            "scores."
+        )
     for name in names:
-        if not isinstance(state, Mapping) or name not in state:
-            found = f"the entries {sorted(state)}" if isinstance(state, Mapping) else "no dict"
+        if name not in state:
             raise ValueError(
                 f"{type(layer).__name__} needs a state with '{name}': put "
-                f"{_WRITTEN_BY.get(name, 'MatchedFilter or RZFStart')} before it. Received: {found}"
+                f"{_WRITTEN_BY.get(name, 'MatchedFilter or RZFStart')} before it. "
+                f"Received: the entries {sorted(state)}"
             )
 
 
@@ -65,11 +73,28 @@ def written(state: State, link: Link, at: Stage, names: Collection[str]) -> Stat
     return state
 
 
-def traced_spec(call: Callable[[Any], State], inputs: Any) -> dict[str, keras.KerasTensor]:
+def traced_spec(call: Callable[[Any], Any], inputs: Any) -> Any:
     """The shapes and types of a call's results, found by tracing it."""
     specs = keras.tree.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), inputs)
     results = tf.function(call, autograph=False).get_concrete_function(specs).structured_outputs
-    return {name: keras.KerasTensor(tuple(x.shape), x.dtype.name) for name, x in results.items()}
+    return tf.nest.map_structure(lambda x: keras.KerasTensor(tuple(x.shape), x.dtype.name), results)
+
+
+def specs_of(shapes: Any, real_type: str) -> Any:
+    """Symbolic channels, or a symbolic state, of these shapes."""
+    if not isinstance(shapes, Mapping):
+        return keras.KerasTensor(tuple(shapes), complex_type(real_type))
+    in_blocks = ("g",) if "stream_mask" in shapes else ()
+    types = dict.fromkeys((*_COMPLEX_ENTRIES, *in_blocks), complex_type(real_type))
+    return {x: keras.KerasTensor(tuple(shapes[x]), types.get(x, real_type)) for x in shapes}
+
+
+def passed_on(state: Mapping[str, Any]) -> dict[str, keras.KerasTensor]:
+    return {name: keras.KerasTensor(x.shape, x.dtype) for name, x in state.items()}
+
+
+def shapes_of(specs: Any) -> Any:
+    return {x: specs[x].shape for x in specs} if isinstance(specs, Mapping) else specs.shape
 
 
 def _blocks(entry: tf.Tensor, link: Link) -> Diagonal | Blocks:
@@ -88,6 +113,18 @@ class FullPrecisionLayer(keras.layers.Layer):
         self.real_dtype = dtype
         # No weight depends on the input's shape.
         self.built = True
+
+
+class ComplexInputLayer(FullPrecisionLayer):
+    """A Sequential with no Input gives its input the type of its first layer."""
+
+    @property
+    def compute_dtype(self) -> str:
+        return complex_type(self.real_dtype)
+
+    @property
+    def variable_dtype(self) -> str:
+        return self.compute_dtype
 
 
 class StateLayer(FullPrecisionLayer):
@@ -137,31 +174,20 @@ class StateLayer(FullPrecisionLayer):
         g, u = (_blocks(state[name], link) for name in ("g", "u"))
         return link, Stage(V, fp.auxiliaries(g, u * link.root_noise, link.weights), memory)
 
-    def has_plain_shapes(self, state: Mapping[str, Any]) -> bool:
-        """Whether the entries have the shapes that they have in the paper's model."""
-        return _MEMORY not in self.writes and "stream_mask" not in state
+    def compute_output_shape(self, state_shape: Any) -> Any:
+        return shapes_of(self.compute_output_spec(specs_of(state_shape, self.real_dtype)))
 
-    def entry_shape(self, name: str, channel_shape: tuple) -> tuple:
-        if name in ("channel", "beamformer"):
-            return tuple(channel_shape)
-        return (*channel_shape[:-2], *(() if name == "power" else channel_shape[-1:]))
-
-    def compute_output_shape(self, state_shape: Any) -> dict[str, tuple]:
-        given = state_shape if isinstance(state_shape, Mapping) else {"channel": state_shape}
-        return {**given, **{name: self.entry_shape(name, given["channel"]) for name in self.writes}}
-
-    def compute_output_spec(self, state: Any, **kwargs: Any) -> dict[str, keras.KerasTensor]:
+    def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
         require(state, ("channel", *self.reads), self)
-        if not self.has_plain_shapes(state):
+        if _MEMORY in self.writes or "stream_mask" in state:
             return traced_spec(self.call, state)
+        return passed_on(state) | self.plain_specs(tuple(state["channel"].shape))
 
-        def spec(name: str) -> keras.KerasTensor:
-            real = self.real_dtype
-            dtype = complex_type(real) if name in _COMPLEX_ENTRIES else real
-            return keras.KerasTensor(self.entry_shape(name, state["channel"].shape), dtype)
-
-        passed = {name: keras.KerasTensor(x.shape, x.dtype) for name, x in state.items()}
-        return passed | {name: spec(name) for name in self.writes}
+    def plain_specs(self, shape: tuple) -> dict[str, keras.KerasTensor]:
+        """What it writes in the paper's model. That needs no trace, nor even known sizes."""
+        special = {"channel": shape, "beamformer": shape, "power": shape[:-2]}
+        shapes = {name: special.get(name, (*shape[:-2], shape[-1])) for name in self.writes}
+        return specs_of(shapes, self.real_dtype)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | ({"preconditioned": True} if self.preconditioned else {})

@@ -1,17 +1,20 @@
 """Scores a beamformer on drawn channel errors."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix
+from keras_dufp.algebra.tracing import custom_gradient
 from keras_dufp.channels.error_models import as_error_model, error_model_config
 from keras_dufp.downlink.link import Link
-from keras_dufp.layers.state import State, StateLayer
+from keras_dufp.downlink.parameters import ERRORS, rank_of
+from keras_dufp.layers.state import State, StateLayer, passed_on, require
 from keras_dufp.losses import drawn_for, objective_of
 
 
@@ -23,8 +26,10 @@ class UncertaintyInjection(StateLayer):
     Each training step and each replica gets fresh errors, which its channels share. Outside
     training the errors are always the same, so validation scores can be compared.
 
-    If a layer of yours changes the channel before the start, call this one as
-    `layer(state, channel=H)` to score on the original.
+    A call may name the true `channel`, `noise`, `error_variance`, `error_covariance` and `weights`,
+    which are then scored in place of the state's: `layer(state, channel=H, weights=1.0)`. Name each
+    one that your layers learn, or the model raises its score by changing the problem. Training
+    warns if a noise, an error or a weight that was not named takes a gradient from the score.
 
     Args:
         num_draws: B in the paper.
@@ -71,8 +76,21 @@ class UncertaintyInjection(StateLayer):
     def score(self, link: Link, V: Matrix, seed: tf.Tensor, objective: str = "sum") -> tf.Tensor:
         return self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
 
-    def call(self, state: State, channel: tf.Tensor | None = None, training: bool = False) -> State:
-        link, at = self.read(state if channel is None else {**state, "channel": channel})
+    def call(
+        self,
+        state: State,
+        channel: tf.Tensor | None = None,
+        training: bool = False,
+        *,
+        noise: Any = None,
+        error_variance: Any = None,
+        error_covariance: Any = None,
+        weights: Any = None,
+    ) -> State:
+        require(state, ("channel", "beamformer"), self)
+        true = {"noise": noise, "weights": weights}
+        true |= {"error_variance": error_variance, "error_covariance": error_covariance}
+        link, at = self.read(_true_state(state, channel, true))
         shape = tf.concat([link.score_shape, [self.num_draws]], 0)
         seed, objective = self.next_seed(training), objective_of(self.loss)
         draws = tf.reshape(self.score(link, at.V, seed), shape)
@@ -90,11 +108,10 @@ class UncertaintyInjection(StateLayer):
             self.metric.update_state(tf.zeros_like(draws), draws)
         return {**state, "wsr_draws": draws}
 
-    def has_plain_shapes(self, state: Mapping[str, Any]) -> bool:
-        return "group_mask" not in state
-
-    def entry_shape(self, name: str, channel_shape: tuple) -> tuple:
-        return (*channel_shape[:-2], self.num_draws)
+    def compute_output_spec(self, state: Any, *args: Any, **kwargs: Any) -> Any:
+        require(state, ("channel",), self)
+        shape = (*state["channel"].shape[: -rank_of(state)], self.num_draws)
+        return passed_on(state) | {"wsr_draws": keras.KerasTensor(shape, self.real_dtype)}
 
     # With the generator's position saved, resumed training does not repeat its draws.
     def save_own_variables(self, store: Any) -> None:
@@ -111,3 +128,33 @@ class UncertaintyInjection(StateLayer):
             "metric": self.metric and keras.metrics.serialize(self.metric),
             "seed": self.seed,
         }
+
+
+def _true_state(state: State, channel: Any, keywords: dict[str, Any]) -> State:
+    """The state with what a call names in place of its own entries."""
+    scored = ("noise", "weights", *ERRORS)
+    watched = {name: _watched(name, x) if name in scored else x for name, x in state.items()}
+    named = problems.check_keywords({name: x for name, x in keywords.items() if x is not None})
+    if channel is not None:
+        named["channel"] = checks.check_like_channel("channel", channel, state["channel"])
+    true = link_keywords.overridden(watched, {x: tf.convert_to_tensor(named[x]) for x in named})
+    problems.check_shapes(true)
+    return true
+
+
+def _watched(name: str, entry: tf.Tensor) -> tf.Tensor:
+    """`entry`, with a warning if the score's gradient reaches it, as it does a learned one."""
+
+    @custom_gradient
+    def same(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def gradient(upstream: tf.Tensor) -> tf.Tensor:
+            warnings.warn(
+                f"A learned `{name}` reaches the score, so the model can raise its score without "
+                f"raising the real rate. Name the true one: `injection(state, {name}=...)`.",
+                stacklevel=1,
+            )
+            return upstream
+
+        return tf.identity(x), gradient
+
+    return same(entry)

@@ -30,6 +30,13 @@ WEIGHTS_FILES = {
 _FAST_CELL_LAYERS = [0, -1]
 
 
+def shipped_kernels(is_textbook: bool, is_fast: bool) -> dict[str, np.ndarray]:
+    source = WEIGHTS_FILES[is_textbook, is_fast]
+    with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        layers = _FAST_CELL_LAYERS if is_fast and not is_textbook else slice(None)
+        return {name: stored[name][layers] for name in stored}
+
+
 @keras.saving.register_keras_serializable("keras_dufp")
 class AdaptiveBeamformer(Unfolded):
     """`RZFStart`, then `AdaptiveUpdate`: one set of weights for any L, K and link parameters.
@@ -99,11 +106,7 @@ class AdaptiveBeamformer(Unfolded):
         link = {name: kwargs.get(name) for name in (*PARAMETERS, *CELL)}
         link = check_keywords(with_defaults(link | {"noise": 1.0}))
         is_fast = checks.check_choice("effort", effort, EFFORTS) == "fast"
-        is_textbook = structure_of(link).is_textbook
-        source = WEIGHTS_FILES[is_textbook, is_fast]
-        with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            layers = _FAST_CELL_LAYERS if is_fast and not is_textbook else slice(None)
-            kernels = {name: stored[name][layers] for name in stored}
+        kernels = shipped_kernels(structure_of(link).is_textbook, is_fast)
         model = cls(*kernels["encode"].shape[:2], effort=effort, **kwargs)
         for kernel in model.refinement.kernels:
             kernel.assign(kernels[kernel.name])

@@ -1,34 +1,35 @@
 """The pretrained solver as a layer."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
-from keras_dufp.downlink import network, solver
-from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import is_textbook, simplest
+from keras_dufp import link_keywords, problems
+from keras_dufp.algebra import Matrix
+from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.layers.adaptive_update import check_goal
-from keras_dufp.layers.start import as_dict
-from keras_dufp.layers.state import ComplexInputLayer
+from keras_dufp.layers.start import StartLayer
 from keras_dufp.models.adaptive import shipped_kernels
+from keras_dufp.solvers import strategy
+from keras_dufp.solvers.network import Network
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
-class Beamform(ComplexInputLayer):
-    """`beamform` as a layer: it maps complex `H`, `[..., L, K N]`, to `V`, and has nothing to train.
+class Beamform(StartLayer):
+    """`beamform` as a layer. It maps complex `H`, `[..., L, K N]`, to `V`, with nothing to train.
 
     Gradients pass through it to the channel and to the link parameters. A call takes the link
     keywords too, as numbers or tensors, and they hold for that call: `layer(H, weights=learned)`.
-    So do the entries of a dict input, as for `MatchedFilter`. A saved model keeps the pretrained
-    weights that it was made with.
+    So do the entries of a dict input. In `Unfolded` it stands in place of `MatchedFilter`. A saved
+    model keeps the pretrained weights that it was made with.
 
     Args:
         power, noise, error_variance, weights, objective, effort, gamma: As for `beamform`.
-        **kwargs: The other link keywords of `beamform`, and those of a Keras layer.
+        **kwargs: The keywords of real cells and carriers, as for `beamform`; and those of a Keras
+            layer.
     """
 
     def __init__(
@@ -43,34 +44,33 @@ class Beamform(ComplexInputLayer):
         gamma: float | None = None,
         **kwargs: Any,
     ) -> None:
-        given = {"power": power, "noise": noise, "error_variance": error_variance}
-        given |= {"weights": weights} | link_keywords.take(kwargs)
-        super().__init__(**kwargs)
-        self._keywords = link_keywords.LinkKeywords(given)
+        super().__init__(power, 1.0 if noise is None else noise, error_variance, weights, **kwargs)
         goal = {"objective": objective, "effort": effort, "gamma": gamma}
-        self._solver = _Solver(
-            check_goal(**{"effort": "default"} | {k: x for k, x in goal.items() if x is not None})
-        )
+        given = {name: x for name, x in goal.items() if x is not None}
+        self._solver = _Solver(check_goal(**{"effort": "default"} | given))
 
-    def link(self, **given: Any) -> dict[str, Any]:
-        """The link parameters of a call with these keywords."""
-        keywords = link_keywords.overridden(self._keywords.values(), given)
-        return problems.check_keywords(problems.with_defaults({"noise": 1.0} | keywords))
+    @property
+    def goal(self) -> strategy.Goal:
+        return self._solver.goal
 
-    @link_keywords.spelled_out
-    def call(self, inputs: Any, **link: Any) -> tf.Tensor:
-        given = link_keywords.overridden(as_dict(inputs), link)
+    def problem(self, inputs: Any, **link: Any) -> dict[str, Any]:
+        # As in `beamform`, the defaults come last: a call's `antenna_power` ends the total limit.
+        given = link_keywords.overridden(link_keywords.as_dict(inputs), link)
         channel = given.pop("channel")
-        problem = simplest(problems.check_problem(channel, self.link(**given)))
-        return self._solver(problem, self.real_dtype)
+        keywords = link_keywords.overridden(dict(self._given), given)
+        return problems.with_defaults(keywords) | {"channel": channel}
 
-    def compute_output_shape(self, inputs_shape: Any) -> tuple:
-        return tuple(as_dict(inputs_shape)["channel"])
+    def result(self, problem: Keywords) -> tf.Tensor:
+        keywords = dict(problem)
+        checked = problems.check_problem(keywords.pop("channel"), keywords)
+        link = link_of(problems.simplest(checked), self.real_dtype)
+        return link.beamformer(self.begin(link))
 
-    def compute_output_spec(self, inputs: Any, **link: Any) -> keras.KerasTensor:
-        channel = as_dict(inputs)["channel"]
-        checks.check_matrix_spec("H", channel.shape, channel.dtype)
-        return keras.KerasTensor(channel.shape, self.compute_dtype)
+    def begin(self, link: Link) -> Matrix:
+        return self._solver(link)
+
+    def compute_output_spec(self, state: Any, **kwargs: Any) -> keras.KerasTensor:
+        return keras.KerasTensor(self.channel_shape(state), self.compute_dtype)
 
     def save_own_variables(self, store: Any) -> None:
         for name, kernel in self._solver.kernels.items():
@@ -79,25 +79,32 @@ class Beamform(ComplexInputLayer):
     def load_own_variables(self, store: Any) -> None:
         self._solver.kernels = {name: np.asarray(store[name]) for name in self._solver.kernels}
 
+    def link_config(self) -> dict[str, Any]:
+        return link_keywords.config(dict(self._given))
+
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | self._keywords.config() | self._solver.goal._asdict()
+        return super().get_config() | self.goal._asdict()
 
 
 class _Solver:
-    """The networks for the paper's cell and for real cells, since each call chooses its kind."""
+    """Holds the networks of the paper's cell and of real cells, since each call chooses its kind.
 
-    def __init__(self, goal: solver.Goal) -> None:
+    They are constants and not variables, so that nothing can make them trainable.
+    """
+
+    def __init__(self, goal: strategy.Goal) -> None:
         self.goal = goal
         self.kernels = {
-            f"{kind}_{name}": kernel
-            for kind, textbook in {"paper": True, "cell": False}.items()
-            for name, kernel in shipped_kernels(textbook, goal.effort).items()
+            _stored_name(is_textbook, name): kernel
+            for is_textbook in (True, False)
+            for name, kernel in shipped_kernels(is_textbook, goal.effort == "fast").items()
         }
 
-    def __call__(self, problem: Mapping[str, Any], dtype: str) -> tf.Tensor:
-        kind = "paper" if is_textbook(problem) else "cell"
-        kernels = (self.kernels[f"{kind}_{name}"] for name in network.Network._fields)
-        networks = network.Network(*(tf.constant(x, dtype) for x in kernels))
-        link = link_of(problem, dtype)
-        V = solver.solve(link, networks, self.goal).like(link.H)
-        return link._replace(V=V).beamformer(tf.shape(problem["channel"])[:-2])
+    def __call__(self, link: Link) -> Matrix:
+        names = (_stored_name(link.structure.is_textbook, name) for name in Network._fields)
+        network = Network(*(tf.constant(self.kernels[name], link.H.dtype) for name in names))
+        return strategy.solve(link, network, self.goal).like(link.H)
+
+
+def _stored_name(is_textbook: bool, kernel: str) -> str:
+    return f"{'paper' if is_textbook else 'cell'}_{kernel}"

@@ -78,6 +78,7 @@ class DLUI(BeamformingModel):
                 ),
                 name=f"dense_{depth + 1}",
                 dtype=self.dtype,
+                trainable=self.trainable,
             )
             dense.build((None, inputs))
             self.network.append(dense)

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
+from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix, Span
 from keras_dufp.algebra.batches import for_many_products, spanned
 from keras_dufp.algebra.loops import trajectory
 from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.start import RZFStart, StartLayer
@@ -31,7 +33,7 @@ _OUR_CALLS = (StateLayer.call, StartLayer.call, UncertaintyInjection.call)
 
 
 class Unfolding(NamedTuple):
-    """The problem as it was given, the result, and the iterates at each injection."""
+    """The problem that is scored, the result, and the iterates at each injection."""
 
     link: Link
     V: Matrix
@@ -39,21 +41,22 @@ class Unfolding(NamedTuple):
 
 
 def unfold(
-    stack: Layers, start: StartLayer, problem: Mapping[str, Any], training: bool
+    stack: Layers, start: StartLayer, problem: Keywords, training: bool, score_on: str = "input"
 ) -> Unfolding:
+    first = list(stack).index(start)
+    state: Any = _reaching_start(stack[:first], problem, training)
+    if score_on == "start":
+        problem = {**problem, "channel": state["channel"]}
     given = link_of(problem, start.real_dtype)
-    state: Any = problem["channel"]
     scored: list[tuple[UncertaintyInjection, Matrix]] = []
-    groups = [(ours, list(run)) for ours, run in itertools.groupby(stack, is_ours)]
+    groups = [(ours, list(run)) for ours, run in itertools.groupby(stack[first:], is_ours)]
     for position, (ours, run) in enumerate(groups):
         is_last = position == len(groups) - 1
         if not ours:
-            for layer in run:
-                state = layer(state, training=training) if _takes_training(layer) else layer(state)
+            state = _through(run, state, training)
             continue
         if run[0] is start:
-            state = {**problem, "channel": state}
-            entry, at = given if position == 0 else link_of(state, start.real_dtype), None
+            entry, at = link_of(state, start.real_dtype) if first else given, None
         else:
             entry, at = _reader(run).read(state)
         link, at, taps = _run(run, entry, at, keeps_auxiliaries=not is_last)
@@ -69,6 +72,23 @@ def unfold(
         state = written(state, link, at, {name for layer in run for name in layer.writes})
     beamformer = beamformer_of(state, problem["channel"])
     return Unfolding(given, given.rescaled(beamformer), scored)
+
+
+def _reaching_start(front: Layers, problem: Keywords, training: bool) -> dict[str, Any]:
+    """The problem, with the channel and the link parameters that the layers before it give."""
+    if not front:
+        return dict(problem)
+    given = link_keywords.as_dict(_through(front, problem["channel"], training))
+    channel = checks.check_matrices(f"{front[-1].name}(H)", given.pop("channel"))
+    told = link_keywords.overridden(problem, problems.check_keywords(given) | {"channel": channel})
+    problems.check_shapes(told)
+    return told
+
+
+def _through(layers: Layers, x: Any, training: bool) -> Any:
+    for layer in layers:
+        x = layer(x, training=training) if _takes_training(layer) else layer(x)
+    return x
 
 
 def beamformer_of(result: Any, channel: Any) -> tf.Tensor:

@@ -91,4 +91,13 @@ class UIDUFP(Unfolded):
         own = {"num_layers": self.num_layers, "num_steps": self.num_steps}
         own |= {"preconditioned": True} if self.preconditioned else {}
         limit = {"antenna_power": self.projection.get_config()["antenna_power"]}
-        return limit | self.link_arguments() | own
+        # A keyword of real cells, even one that changes nothing, gives the limits to the start.
+        own |= {"user_antennas": 1} if "antenna_power" in self.start.link() else {}
+        return limit | own | self.link_arguments()
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
+        # Earlier releases did not store that keyword, but the missing total limit shows it.
+        if config.get("antenna_power") is not None and "power" not in config:
+            config = {"user_antennas": 1} | config
+        return super().from_config(config)

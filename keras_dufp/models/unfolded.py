@@ -1,5 +1,6 @@
 """A model that is a stack of layers."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,8 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp import checks, problems
 from keras_dufp.layers.readout import Readout
 from keras_dufp.layers.start import StartLayer
+from keras_dufp.layers.state import traced_spec
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models import driver
 from keras_dufp.models.training.base import BeamformingModel
@@ -18,19 +21,29 @@ from keras_dufp.models.training.base import BeamformingModel
 class Unfolded(BeamformingModel):
     """A stack of our layers and yours, which maps complex `H`, `[..., L, K]`, to `V`.
 
-    `fit` takes channels alone, and sums the loss of `compile` over the injections. They score the
-    beamformer on the problem that the model was given, whatever a layer did to the state, and add
-    no entry to it. A stack with no injection gets one at its end.
+    `fit` needs no labels, and sums the loss of `compile` over the injections. They score the
+    beamformer with the noise, errors and weights that the model was given, whatever a layer did to
+    the state, and add no entry to it. A stack with no injection gets one at its end.
 
     Args:
-        layers: One `MatchedFilter` or `RZFStart`, which holds the link parameters. Layers before
-            it map channels to channels, and those after it states to states.
+        layers: One `MatchedFilter`, `RZFStart` or `Beamform`, which holds the link parameters.
+            Layers after it map states to states. Layers before it give a channel, which may have
+            another L than the input, or a dict with `channel` and link parameters.
         inject: If false, the loss is the WSR on the estimate itself (eq. 18). The metric is
             still the robust WSR.
+        score_on: The channel that is scored. `"start"` is the one that reaches the start layer,
+            for layers before it that change the real channel, such as a surface. `"input"` is the
+            model's input, for those that change only the estimate. By default it is `"input"`,
+            with a warning if layers come before the start.
     """
 
     def __init__(
-        self, layers: Sequence[keras.layers.Layer], *, inject: bool = True, **kwargs: Any
+        self,
+        layers: Sequence[keras.layers.Layer],
+        *,
+        inject: bool = True,
+        score_on: str | None = None,
+        **kwargs: Any,
     ) -> None:
         stack = list(layers)
         if stack and isinstance(stack[-1], Readout) and stack[-1].key == "beamformer":
@@ -42,11 +55,24 @@ class Unfolded(BeamformingModel):
             stack.append(injections[0])
         super().__init__(start, **kwargs)
         self.stack = stack
+        self.score_on = _check_score_on(score_on, stack[: stack.index(start)])
         self.finish(injections[-1], inject)
         self.built = all(map(driver.is_ours, stack))
 
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> driver.Unfolding:
-        return driver.unfold(self.stack, self.start, problem, training)
+        return driver.unfold(self.stack, self.start, problem, training, self.score_on)
+
+    def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
+        if self.score_on == "input" or self.stack[0] is self.start:
+            return super().checked_problem(inputs, least_rank)
+        # The link parameters go with the channel at the start, so the driver checks their shapes.
+        keywords = self.start.problem(inputs)
+        channel = checks.check_matrices("H", keywords.pop("channel"), least_rank)
+        return {"channel": channel} | problems.check_keywords(keywords)
+
+    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+        usual = super().compute_output_spec(inputs)
+        return usual if self.stack[0] is self.start else traced_spec(self.call, inputs)
 
     def injections(self) -> list[UncertaintyInjection]:
         return list(dict.fromkeys(x for x in self.stack if isinstance(x, UncertaintyInjection)))
@@ -54,7 +80,7 @@ class Unfolded(BeamformingModel):
     @tf.autograph.experimental.do_not_convert
     def layer_beamformers(self, H: Any) -> tf.Tensor:
         """The beamformer at each injection, `[injections, ..., L, K]`; in UI-DUFP, each layer."""
-        problem = self.start.checked_problem(H)
+        problem = self.checked_problem(H)
         self._note_size(problem["channel"])
         link, _, scored = self.unfold(problem)
         return tf.stack([link.beamformer(V) for _, V in scored])
@@ -73,7 +99,11 @@ class Unfolded(BeamformingModel):
         # A layer may stand in several places, which then share its weights.
         distinct = list(dict.fromkeys(self.stack))
         layers = [keras.saving.serialize_keras_object(layer) for layer in distinct]
-        return {"layers": layers, "order": [distinct.index(layer) for layer in self.stack]}
+        order = [distinct.index(layer) for layer in self.stack]
+        is_plain = self.score_on == "input" and self.stack[0] is self.start
+        return {"layers": layers, "order": order} | (
+            {} if is_plain else {"score_on": self.score_on}
+        )
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
@@ -82,6 +112,19 @@ class Unfolded(BeamformingModel):
             distinct = keras.saving.deserialize_keras_object(config["layers"], custom_objects)
             config["layers"] = [distinct[index] for index in config.pop("order")]
         return super().from_config(config)
+
+
+def _check_score_on(score_on: Any, front: Sequence[keras.layers.Layer]) -> str:
+    if score_on is not None:
+        return checks.check_choice("score_on", score_on, ("input", "start"))
+    if front:
+        warnings.warn(
+            f"The layer {front[0].name} comes before the start, and the model is scored on its "
+            "input, as if that layer were not there. If it changes the real channel, as a surface "
+            "does, give score_on='start'. If it changes only the estimate, give score_on='input'.",
+            stacklevel=3,
+        )
+    return "input"
 
 
 def _check_stack(stack: list[Any]) -> StartLayer:
@@ -96,7 +139,8 @@ def _check_stack(stack: list[Any]) -> StartLayer:
     starts = [layer for layer in stack if isinstance(layer, StartLayer)]
     if len(starts) != 1 or ours[:1] != starts:
         raise ValueError(
-            "`layers` must have one MatchedFilter or RZFStart, before our other layers. "
+            "`layers` must have one MatchedFilter or RZFStart, or one Beamform, before our other "
+            "layers. "
             f"Received: {[type(layer).__name__ for layer in stack]}"
         )
     return starts[0]

@@ -1,21 +1,33 @@
 """What the models share: training on channels alone, and saving."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp import checks, rate_loss
+from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.batches import interleaved
 from keras_dufp.channels.error_models import error_model_config
 from keras_dufp.downlink import objectives
+from keras_dufp.downlink.link import Link
 from keras_dufp.export import export_model
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.losses import QuantileWSRLoss, drawn_for, objective_of
 from keras_dufp.metrics import RobustWSR
-from keras_dufp.models.driver import Unfolding
+from keras_dufp.models.driver import Unfolding, layers_in
+from keras_dufp.models.training import labels
 from keras_dufp.models.training.checked import CheckedModel
+from keras_dufp.rate_loss import RateLoss
+
+
+class _Term(NamedTuple):
+    """The arguments of the loss, whose mean stands for so many injections."""
+
+    y: tf.Tensor | None
+    y_pred: tf.Tensor
+    injections: int
 
 
 class BeamformingModel(CheckedModel):
@@ -23,17 +35,21 @@ class BeamformingModel(CheckedModel):
 
     # Whether one set of weights suits any link parameters, so that an export takes them as inputs.
     serves_any_link = False
+    trainable: bool
 
     def finish(self, injection: UncertaintyInjection, inject: bool) -> None:
         """`injection` scores the result for the metrics."""
         self.inject, self.injection = bool(inject), injection
+        if not self.trainable:
+            # Keras passes this on only to the layers that a model has when it is set.
+            self.trainable = False
         self.jit_compile = self.distribute_strategy.num_replicas_in_sync == 1
 
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
         raise NotImplementedError
 
     def call(self, inputs: Any, training: bool = False) -> tf.Tensor:
-        link, V, _ = self.unfold(self.start.checked_problem(inputs), training)
+        link, V, _ = self.unfold(self.checked_problem(inputs), training)
         return link.beamformer(V)
 
     def compile(
@@ -45,19 +61,29 @@ class BeamformingModel(CheckedModel):
         jit_compile: bool | str = "auto",
         **kwargs: Any,
     ) -> None:
-        """As in Keras, for all our models. By default: `QuantileWSRLoss()`, `RobustWSR`, XLA."""
+        """As in Keras, for all our models. By default: `QuantileWSRLoss()`, `RobustWSR`, XLA.
+
+        With `RateLoss`, the loss and the metrics get the true channels and the beamformers in
+        place of drawn rates, and there is no metric by default.
+        """
         loss = QuantileWSRLoss() if loss is None else loss
-        gamma = getattr(loss, "gamma", 0.05)
-        if getattr(loss, "statistic", "mean") != "mean":
-            checks.quantile_rank(gamma, self.injection.num_draws)
         metrics = list(metrics or [])
-        shown = any(getattr(metric, "name", None) == "robust_wsr" for metric in metrics)
-        if not shown and gamma * self.injection.num_draws >= 1:
-            metrics.insert(0, RobustWSR(gamma))
+        if not isinstance(loss, RateLoss):
+            metrics = self._with_robust_wsr(loss, metrics)
+        elif loss.has_errors and not self.inject:
+            raise ValueError("A model with inject=False draws no errors, but this RateLoss does.")
         if jit_compile == "auto":
             alone = self.distribute_strategy.num_replicas_in_sync == 1
             jit_compile = alone and not kwargs.get("run_eagerly")
         super().compile(optimizer, loss, metrics=metrics, jit_compile=jit_compile, **kwargs)
+
+    def _with_robust_wsr(self, loss: Any, metrics: list) -> list:
+        gamma = getattr(loss, "gamma", 0.05)
+        if getattr(loss, "statistic", "mean") != "mean":
+            checks.quantile_rank(gamma, self.injection.num_draws)
+        shown = any(getattr(metric, "name", None) == "robust_wsr" for metric in metrics)
+        is_added = not shown and gamma * self.injection.num_draws >= 1
+        return [RobustWSR(gamma), *metrics] if is_added else metrics
 
     def compile_from_config(self, config: dict[str, Any]) -> None:
         options = keras.saving.deserialize_keras_object(config)
@@ -74,18 +100,27 @@ class BeamformingModel(CheckedModel):
         sample_weight: Any = None,
         training: bool = True,
     ) -> tf.Tensor:
-        draws = self._as_draws(x, y_pred)
-        with drawn_for(self.loss):
-            return super().compute_loss(x, tf.zeros_like(draws), draws, sample_weight, training)
+        y, y_pred = self._as_scored(x, y, y_pred)
+        link = {**self.start.link(), **(x if isinstance(x, Mapping) else {})}
+        with drawn_for(self.loss), rate_loss.within(link):
+            return super().compute_loss(x, y, y_pred, sample_weight, training)
 
     def compute_metrics(self, x: Any, y: Any, y_pred: Any, sample_weight: Any = None) -> Any:
-        draws = self._as_draws(x, y_pred)
-        return super().compute_metrics(x, tf.zeros_like(draws), draws, sample_weight)
+        return super().compute_metrics(x, *self._as_scored(x, y, y_pred), sample_weight)
 
-    def _as_draws(self, inputs: Any, y_pred: tf.Tensor) -> tf.Tensor:
-        if not y_pred.dtype.is_complex:
-            return y_pred
-        return self.injection(self.start(inputs) | {"beamformer": y_pred})["wsr_draws"]
+    def _as_scored(self, inputs: Any, y: Any, y_pred: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """What the loss takes: true channels and beamformers, or else zeros and drawn rates."""
+        reads_labels = isinstance(self.loss, RateLoss)
+        if reads_labels and labels.are_given(y):
+            return y, y_pred
+        if y_pred.dtype.is_complex:
+            link = self.unfold(self.checked_problem(inputs)).link
+            if reads_labels:
+                return _channel_of(link), y_pred
+            seed, count = self.injection.next_seed(False), self.injection.num_draws
+            draws = self.injection.score(link, link.rescaled(y_pred), seed)
+            y_pred = tf.reshape(draws, tf.concat([link.score_shape, [count]], 0))
+        return tf.zeros_like(y_pred), y_pred
 
     @tf.autograph.experimental.do_not_convert
     def train_step(self, data: Any) -> dict[str, tf.Tensor]:
@@ -96,41 +131,57 @@ class BeamformingModel(CheckedModel):
         return self._step(data, training=False)
 
     def _step(self, data: Any, training: bool) -> dict[str, tf.Tensor]:
-        inputs, _, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
-        problem = self.start.checked_problem(inputs, least_rank=3)
+        inputs, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+        problem = self.checked_problem(inputs, least_rank=3)
         self._note_size(problem["channel"])
         variables = self.trainable_weights if training else []
         seeds = {x.name: x.next_seed(training) for x in self.injections()}
 
-        def measure(problem: Any, seeds: dict[str, tf.Tensor], sample_weight: Any) -> tuple:
+        def measure(problem: Any, y: Any, seeds: dict[str, tf.Tensor], sample_weight: Any) -> tuple:
             with tf.GradientTape(watch_accessed_variables=training) as tape:
-                loss, last = self._loss(problem, seeds, sample_weight, training)
+                unfolding = self.unfold(problem, training)
+                if isinstance(self.loss, RateLoss):
+                    terms, shown = _on_true_channels(unfolding, y)
+                else:
+                    terms, shown = self._on_draws(unfolding, seeds)
+                loss = self._total_loss(problem, terms, sample_weight, training)
                 scaled = self.optimizer.scale_loss(loss) if training else loss
-            return loss, last, tape.gradient(scaled, variables) if variables else []
+            return loss, shown, tape.gradient(scaled, variables) if variables else []
 
         replicas = tf.distribute.get_strategy().num_replicas_in_sync
         if replicas > 1 and not self.run_eagerly:
             # XLA cannot take the exchange of gradients, but it can take all that comes before.
             measure = tf.function(measure, jit_compile=True, autograph=False)
-        loss, last, gradients = measure(problem, seeds, sample_weight)
+        loss, (y, y_pred), gradients = measure(problem, y, seeds, sample_weight)
         if variables:
             self.optimizer.apply(gradients, variables)
         tracker = next(metric for metric in self.metrics if metric.name == "loss")
-        tracker.update_state(loss * replicas, tf.shape(last)[0])
-        return self.compute_metrics(inputs, None, last, sample_weight)
+        tracker.update_state(loss * replicas, tf.shape(problem["channel"])[0])
+        return self.compute_metrics(inputs, y, y_pred, sample_weight)
 
     def injections(self) -> list[UncertaintyInjection]:
         return [self.injection]
 
-    def _loss(
-        self, problem: Any, seeds: dict[str, tf.Tensor], sample_weight: Any, training: bool
-    ) -> tuple[tf.Tensor, tf.Tensor]:
-        """The sum over the injections (eq. 19), and the result's draws, `[n, rest, B]`."""
-        link, result, scored = self.unfold(problem, training)
-        count, objective = tf.shape(problem["channel"])[0], objective_of(self.loss)
+    def _total_loss(
+        self, problem: Any, terms: list[_Term], sample_weight: Any, training: bool
+    ) -> tf.Tensor:
+        """The sum over the injections (eq. 19)."""
         # Each `compute_loss` includes the layers' own losses, which must count once.
         own = sum(map(tf.reduce_sum, self.losses)) / self.distribute_strategy.num_replicas_in_sync
-        total, last = own, None
+        return own + sum(
+            (self.compute_loss(problem, y, y_pred, sample_weight, training) - own) * count
+            for y, y_pred, count in terms
+        )
+
+    def _on_draws(
+        self, unfolding: Unfolding, seeds: dict[str, tf.Tensor]
+    ) -> tuple[list[_Term], tuple]:
+        """The terms of the loss, and for the metrics the result's draws, `[n, rest, B]`."""
+        link, result, scored = unfolding
+        for V in (*(V for _, V in scored), result):
+            _check_fit(link, V)
+        count, objective = link.score_shape[0], objective_of(self.loss)
+        terms, last = [], None
         # Injections that are alike share their draws, and one call scores all their iterates.
         alike = {x.kind: x for x in (*self.injections(), self.injection)}
         for kind, injection in alike.items():
@@ -146,14 +197,10 @@ class BeamformingModel(CheckedModel):
             else:
                 nominal = [objectives.exact(objective, link, V) for V in iterates]
                 draws = tf.tile(tf.stack(nominal, 1), [1, 1, shape[-1]])
-            mean = self.compute_loss(
-                problem, None, tf.reshape(draws, shape), sample_weight, training
-            )
-            total += (mean - own) * len(iterates)
-        last = (
-            self.injection.score(link, result, seeds[self.injection.name]) if last is None else last
-        )
-        return total, tf.reshape(last, [count, -1, self.injection.num_draws])
+            terms.append(_Term(None, tf.reshape(draws, shape), len(iterates)))
+        if last is None:
+            last = self.injection.score(link, result, seeds[self.injection.name])
+        return terms, (None, tf.reshape(last, [count, -1, self.injection.num_draws]))
 
     def export(
         self,
@@ -185,10 +232,40 @@ class BeamformingModel(CheckedModel):
 
     def get_config(self) -> dict[str, Any]:
         shared = {name: getattr(self, name) for name in ("name", "trainable", "dtype", "inject")}
-        return shared | self.arguments() | ({"size": list(self.size)} if self.size else {})
+        # Layers that were frozen or thawed on their own.
+        unlike = [layer.name for layer in layers_in(self) if layer.trainable != self.trainable]
+        noted = {"size": self.size and list(self.size), "unlike_trainable": unlike}
+        return shared | self.arguments() | {name: x for name, x in noted.items() if x}
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        model = cls(**{name: value for name, value in config.items() if name != "size"})
-        model.build(config.get("size"))
+        config = dict(config)
+        size, unlike = config.pop("size", None), config.pop("unlike_trainable", None)
+        model = cls(**config)
+        model.build(size)
+        for layer in layers_in(model) if unlike else ():
+            if layer.trainable != (wanted := model.trainable != (layer.name in unlike)):
+                layer.trainable = wanted
         return model
+
+
+def _on_true_channels(unfolding: Unfolding, y: Any) -> tuple[list[_Term], tuple]:
+    """The terms of a `RateLoss`, and for the metrics the true channels and the result."""
+    link, result, scored = unfolding
+    if not labels.are_given(y):
+        _check_fit(link, result)
+        y = _channel_of(link)
+    return [_Term(y, link.beamformer(V), 1) for _, V in scored], (y, link.beamformer(result))
+
+
+def _channel_of(link: Link) -> tf.Tensor:
+    return link.bands.unpack(link.H / link.channel_scale, link.batch_shape)
+
+
+def _check_fit(link: Link, V: Matrix) -> None:
+    if (V.rows, V.columns) != (link.H.rows, link.H.columns):
+        raise ValueError(
+            f"Beamformers of {V.rows} x {V.columns} cannot be scored on the model's input of "
+            f"{link.H.rows} x {link.H.columns}. Give `Unfolded` score_on='start' to score on the "
+            "channel that reaches the start, or give true channels as labels to `RateLoss`."
+        )

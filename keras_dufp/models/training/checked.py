@@ -8,9 +8,10 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp import checks, link_keywords
 from keras_dufp.layers.start import StartLayer
-from keras_dufp.models.training import stepping, workers
+from keras_dufp.layers.state import shapes_of, specs_of
+from keras_dufp.models.training import labels, stepping, workers
 from keras_dufp.models.training.data import batches, checked_dataset, per_sample_inputs
 
 # With any of these arguments of `fit`, there is more to slice than the inputs.
@@ -32,25 +33,33 @@ class CheckedModel(keras.Model):
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        inputs = link_keywords.as_input(inputs, link_keywords.take(kwargs))
         self._note_size(self.start.problem(inputs)["channel"])
         return super().__call__(inputs, *args, **kwargs)
 
+    def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
+        return self.start.checked_problem(inputs, least_rank)
+
     def compute_output_shape(self, inputs_shape: Any) -> tuple:
-        return tuple(self.start.problem(inputs_shape)["channel"])
+        self.build(inputs_shape)
+        return shapes_of(self.compute_output_spec(specs_of(inputs_shape, self.dtype)))
 
     def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
-        return self.start.compute_output_spec(inputs)["beamformer"]
+        return keras.KerasTensor(self.start.channel_shape(inputs), self.start.compute_dtype)
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
-        """As in Keras, on channels alone."""
-        if kwargs.get("validation_data") is not None:
-            data, _, weights = keras.utils.unpack_x_y_sample_weight(kwargs["validation_data"])
-            data = self._checked(data)
-            is_dataset = isinstance(data, tf.data.Dataset)
-            kwargs["validation_data"] = data if is_dataset else (data, weights, weights)
+        """As in Keras. Only `RateLoss` reads labels, which are then the true channels."""
+        options = self._checked_options(super().fit, x, *args, **kwargs)
+        if "validation_data" in options:
+            parts = keras.utils.unpack_x_y_sample_weight(options["validation_data"])
+            data = self._checked_options(super().test_on_batch, *parts)
+            options["validation_data"] = (
+                data["x"]
+                if isinstance(data["x"], tf.data.Dataset)
+                else (data["x"], data.get("y"), data.get("sample_weight"))
+            )
         if workers.spans_workers(self.distribute_strategy):
-            return workers.fit(self, self._checked(x), *args, **kwargs)
-        options = _options(super().fit, self._checked(x), *args, **kwargs)
+            return workers.fit(self, **options)
         has_arrays = isinstance(x, dict | list | np.ndarray | tf.Tensor)
         if has_arrays and not any(name in options for name in _LEFT_TO_KERAS):
             size = checks.check_count("batch_size", options.pop("batch_size", 32))
@@ -64,21 +73,35 @@ class CheckedModel(keras.Model):
             self.train_function: Any = stepping.direct(self, self.train_function)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
+        options = self._checked_options(super().evaluate, x, *args, **kwargs)
         if workers.spans_workers(self.distribute_strategy):
-            return workers.evaluate(self, self._checked(x), *args, **kwargs)
-        return super().evaluate(**_options(super().evaluate, self._checked(x), *args, **kwargs))
+            return workers.evaluate(self, **options)
+        return super().evaluate(**options)
 
     def predict(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         return super().predict(self._checked(x), *args, **kwargs)
 
     def train_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return super().train_on_batch(self._checked(x), *args, **kwargs)
+        return super().train_on_batch(
+            **self._checked_options(super().train_on_batch, x, *args, **kwargs)
+        )
 
     def test_on_batch(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        return super().test_on_batch(self._checked(x), *args, **kwargs)
+        return super().test_on_batch(
+            **self._checked_options(super().test_on_batch, x, *args, **kwargs)
+        )
 
     def predict_on_batch(self, x: Any) -> Any:
         return super().predict_on_batch(self._checked(x))
+
+    def _checked_options(
+        self, method: Callable, x: Any, *args: Any, **kwargs: Any
+    ) -> dict[str, Any]:
+        """The arguments that are given, by name."""
+        given = dict(**inspect.signature(method).bind(self._checked(x), *args).arguments, **kwargs)
+        given["x"] = labels.checked(getattr(self, "loss", None), given["x"], given.get("y"))
+        given["y"] = labels.or_placeholder(given.get("y"), given.get("sample_weight"))
+        return {name: value for name, value in given.items() if value is not None}
 
     def _checked(self, x: Any) -> Any:
         if isinstance(x, tf.data.Dataset):
@@ -89,7 +112,7 @@ class CheckedModel(keras.Model):
             return checked_dataset(x)
         if not (isinstance(x, dict | list) or hasattr(x, "shape")):
             return x
-        problem = self.start.checked_problem(x, least_rank=3)
+        problem = self.checked_problem(x, least_rank=3)
         self._note_size(problem["channel"])
         return per_sample_inputs(problem, x) if isinstance(x, dict) else problem["channel"]
 
@@ -108,11 +131,3 @@ class CheckedModel(keras.Model):
     def adapt_to_size(self, antennas: int, users: int) -> None:
         """Make the weights that depend on the size, or refuse it."""
         return
-
-
-def _options(method: Callable, *args: Any, **kwargs: Any) -> dict[str, Any]:
-    """The arguments that are given, by name."""
-    names = inspect.signature(method).bind(*args).arguments
-    options = {name: x for name, x in dict(**names, **kwargs).items() if x is not None}
-    # Keras drops sample weights that come without labels, so they stand in for the unread labels.
-    return {"y": options["sample_weight"]} | options if "sample_weight" in options else options

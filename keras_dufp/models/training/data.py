@@ -7,7 +7,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.downlink.parameters import AXES, LIMITS, full_shape
+from keras_dufp.downlink.parameters import AXES, LIMITS
+from keras_dufp.link_keywords import as_dict
+from keras_dufp.models.training import labels
 
 
 def per_sample_inputs(problem: Mapping[str, Any], names: Collection[str]) -> dict[str, Any]:
@@ -18,7 +20,9 @@ def per_sample_inputs(problem: Mapping[str, Any], names: Collection[str]) -> dic
 
     def spread(name: str) -> np.ndarray:
         kind = "complex64" if name == "error_covariance" else "float32"
-        return np.broadcast_to(problem[name], full_shape(name, problem)).astype(kind)
+        axes = len(AXES[name])
+        own = (*[1] * axes, *np.shape(problem[name]))[np.ndim(problem[name]) :]
+        return np.broadcast_to(problem[name], (*problem["channel"].shape[:-2], *own)).astype(kind)
 
     arrays = [name for name in problem if name in AXES]
     chosen = [x for x in arrays if x in names or np.ndim(problem[x]) > len(AXES[x])]
@@ -53,9 +57,11 @@ def checked_dataset(dataset: tf.data.Dataset) -> tf.data.Dataset:
 
     def check(*element: Any) -> Any:
         data = element[0] if len(element) == 1 else element
-        inputs = keras.utils.unpack_x_y_sample_weight(data)[0]
-        named = inputs if isinstance(inputs, Mapping) else {"channel": inputs}
-        with tf.control_dependencies([_assertion(*entry) for entry in named.items()]):
+        inputs, y, sample_weight = keras.utils.unpack_x_y_sample_weight(data)
+        data = keras.utils.pack_x_y_sample_weight(
+            inputs, labels.or_placeholder(y, sample_weight), sample_weight
+        )
+        with tf.control_dependencies([_assertion(*entry) for entry in as_dict(inputs).items()]):
             return tf.nest.map_structure(tf.identity, data)
 
     return _without_autotuning(dataset.map(check))

@@ -36,7 +36,7 @@ def copy_from_chief(strategy: tf.distribute.Strategy, arrays: Iterable[Any]) -> 
 def fit(
     model: keras.Model,
     x: Any,
-    y: None = None,
+    y: Any = None,
     batch_size: int | None = None,
     epochs: int = 1,
     verbose: int | str = "auto",
@@ -59,7 +59,7 @@ def fit(
         epochs=epochs,
         steps=steps_per_epoch,
     )
-    model.stop_training = False
+    model.stop_training, x = False, keras.utils.pack_x_y_sample_weight(x, y)
     train, test = _on_replicas(model, model.train_step), _on_replicas(model, model.test_step)
     listeners.on_train_begin()
     logs: Logs = {}
@@ -76,7 +76,8 @@ def fit(
                 break
         logs = _results(model)
         if validation_data is not None:
-            data = keras.utils.unpack_x_y_sample_weight(validation_data)[0]
+            parts = keras.utils.unpack_x_y_sample_weight(validation_data)
+            data = keras.utils.pack_x_y_sample_weight(*parts)
             scores = _evaluate(
                 model, test, data, validation_batch_size or batch_size, validation_steps
             )
@@ -91,7 +92,7 @@ def fit(
 def evaluate(
     model: keras.Model,
     x: Any,
-    y: None = None,
+    y: Any = None,
     batch_size: int | None = None,
     verbose: int | str = "auto",
     *,
@@ -99,7 +100,8 @@ def evaluate(
     return_dict: bool = False,
 ) -> Logs | list[float]:
     """The arguments are those of `keras.Model.evaluate`."""
-    logs = _evaluate(model, _on_replicas(model, model.test_step), x, batch_size, steps)
+    data = keras.utils.pack_x_y_sample_weight(x, y)
+    logs = _evaluate(model, _on_replicas(model, model.test_step), data, batch_size, steps)
     return logs if return_dict else list(logs.values())
 
 
