@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -57,3 +59,23 @@ def test_the_original_channel_can_be_scored():
     state = dufp.MatchedFilter(error_variance=0.0)(100 * H)
     rates = dufp.UncertaintyInjection(20)(state, channel=tf.constant(H))["wsr_draws"]
     assert_allclose(rates[:, 0], reference.wsr(H, state["beamformer"]), rtol=1e-5)
+
+
+def test_a_call_names_the_true_link_and_a_learned_one_gets_a_warning():
+    H, learned = reference.channels(2, 4, 4), tf.Variable(np.full(4, 30, "float32"))
+    true = {"noise": 0.5, "weights": [1.0, 2, 3, 4], "error_variance": 0.0}
+
+    def draws(**named):
+        with tf.GradientTape() as tape:
+            state = dufp.RZFStart()(H, **dict.fromkeys(true, learned))
+            rates = dufp.UncertaintyInjection(20)(state, channel=H, **named)["wsr_draws"]
+        tape.gradient(rates, learned)
+        return rates[:, 0], state["beamformer"]
+
+    with warnings.catch_warnings(action="error"):
+        rates, V = draws(**true)
+    assert_allclose(rates, reference.wsr(H, V, 0.5, np.array(true["weights"])), rtol=1e-5)
+    for name in true:
+        with pytest.warns(UserWarning, match=f"learned `{name}`") as caught:
+            draws(**true | {name: None})
+        assert len(caught) == 1
