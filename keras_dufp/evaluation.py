@@ -115,7 +115,7 @@ def _quantile(
         if keywords.get("error_covariance") is not None:
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         keywords = keywords | {"error_variance": 0.0}
-    problem = _check(H, V, **keywords)
+    problem = scored_problem(H, V, **keywords)
     *bands, antennas, columns = (x or 1 for x in problem["channel"].shape[-rank_of(problem) :])
     size = min(_RESPONSES_PER_DRAW // columns**2, _MOST_CHANNELS_PER_CHUNK)
     if "error_covariance" in problem:
@@ -161,7 +161,7 @@ def rates(H: Any, V: Any, noise: Any = 1.0, **cell: Any) -> Any:
 
 def _exact(H: Any, V: Any, keywords: dict[str, Any], objective: str | None) -> Any:
     no_error = {"error_variance": None if keywords.get("error_covariance") is not None else 0.0}
-    problem = _check(H, V, **no_error | keywords)
+    problem = scored_problem(H, V, **no_error | keywords)
     problem = {name: x for name, x in problem.items() if not name.startswith("error")}
     return _values(problem, objective=objective)
 
@@ -179,7 +179,7 @@ def interval_of_mean(scores: np.ndarray) -> float | None:
     return float(error * scipy.special.stdtrit(count - 1, 0.975))
 
 
-def _check(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, Any]:
+def scored_problem(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, Any]:
     """The problem without its limits, which say nothing of the rates of a given V."""
     given = problems.with_defaults(keywords)
     given = {
@@ -220,7 +220,7 @@ def _warn_if_infeasible(problem: dict[str, Any]) -> None:
             warnings.warn(f"`V` does not keep to `{name}`.", stacklevel=5)
 
 
-def _link(chunk: Problem, dtype: tf.DType) -> tuple[Link, Matrix]:
+def link_and_beamformer(chunk: Problem, dtype: tf.DType) -> tuple[Link, Matrix]:
     beamformer = tf.stop_gradient(chunk["beamformer"])
     power = tf.reduce_sum(tf.math.real(beamformer * tf.math.conj(beamformer)), [-2, -1])
     # Any positive power gives the same rates; that of V keeps float32 in range.
@@ -245,7 +245,7 @@ def _score_chunk(
 ) -> tf.Tensor:
     if error_model is ISOTROPIC:
         chunk = {**chunk, "channel": _turned(chunk["channel"], tf.stack([seed, ~chunk["index"]]))}
-    link, V = _link(chunk, tf.float32)
+    link, V = link_and_beamformer(chunk, tf.float32)
     responses = link.bands.length * link.H.columns**2
     most = (
         min(max(_RESPONSES_PER_BLOCK // responses, 1), _MOST_DRAWS_PER_BLOCK)
@@ -278,5 +278,5 @@ def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
 
 @Batched
 def _values(chunk: Problem, objective: str | None) -> tf.Tensor:
-    link, V = _link(chunk, tf.float64)
+    link, V = link_and_beamformer(chunk, tf.float64)
     return tf.reshape(objectives.exact(objective, link, V), [-1] if objective else [-1, link.users])

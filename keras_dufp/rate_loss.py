@@ -12,8 +12,7 @@ from keras_dufp import checks, link_keywords
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import objectives
 from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
-from keras_dufp.evaluation import _check as scored_problem
-from keras_dufp.evaluation import _link as link_with_beamformer
+from keras_dufp.evaluation import link_and_beamformer, scored_problem
 from keras_dufp.losses import QuantileWSRLoss, drawn_for
 
 _models_link: ContextVar[Keywords | None] = ContextVar("models_link", default=None)
@@ -101,11 +100,12 @@ class RateLoss(keras.losses.Loss):
             raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
         keywords = link_keywords.without_errors(_models_link.get() or {}) | self._keywords
         no_error = {} if "error_covariance" in keywords else {"error_variance": 0.0}
-        return scored_problem(H, V, **no_error | keywords)
+        problem = scored_problem(H, V, **no_error | keywords)
+        return problem | {"beamformer": tf.convert_to_tensor(problem["beamformer"])}
 
     def _values(self, problem: dict[str, Any]) -> tf.Tensor:
         """The objective on each drawn channel, or on the true one alone, `[..., draws]`."""
-        link, V = link_with_beamformer(problem, self._of_draws.dtype)
+        link, V = link_and_beamformer(problem, self._of_draws.dtype)
         objective = self._of_draws.objective
         if not self.has_errors:
             return tf.reshape(objectives.exact(objective, link, V), link.score_shape)[..., None]

@@ -24,6 +24,7 @@ def test_it_is_minus_the_objective_in_any_units(objective, expected):
     assert_allclose(loss(1e-7 * H, V), -expected, atol=2e-3)
 
 
+@pytest.mark.filterwarnings("ignore:`V` does not keep")
 def test_on_a_carrier_each_band_has_its_own_beamformer_and_rates_are_capped_and_averaged():
     loss = dufp.RateLoss(NOISE, objective="max_min", bands_per_precoder=2, max_rate=0.5)
     means = np.minimum(RATES, 0.5).reshape(2, 3, 3).mean(1)

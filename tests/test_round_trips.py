@@ -15,6 +15,8 @@ from keras_dufp.downlink.parameters import KEYWORDS, PARAMETERS
 H = reference.channels(2, 3, 4, 4).astype("complex64")
 MIXES = 4
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(does not keep to|all keys in the dict)")
+
 # For one user, so that they suit any `user_antennas`.
 LINK = {
     "power": [3.0],
@@ -62,6 +64,7 @@ def mix(rng, choices, names, share):
 
 def link_mix(rng, names=KEYWORDS):
     link = mix(rng, LINK, names, 0.25)
+    link.pop("bands_per_precoder", None)
     return {x: link[x] for x in link if x != "error_variance" or "error_covariance" not in link}
 
 
@@ -109,6 +112,7 @@ def check_layer(layer, rng, path):
     inputs = input_for(layer, rng)
     symbolic = each(lambda x: keras.Input(x.shape[1:], dtype=keras.ops.dtype(x)), inputs)
     model = keras.Model(symbolic, layer(symbolic))
+    assert layer.trainable or not model.trainable_weights
     layer.set_weights([x + 0.1 * rng.normal(size=x.shape) for x in layer.get_weights()])
     for part in getattr(layer, "layers", []):
         part.trainable ^= rng.random() < 0.3

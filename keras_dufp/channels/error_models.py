@@ -84,6 +84,7 @@ class CovarianceError(_AdditiveError):
     """
 
     def __init__(self, covariance: Any) -> None:
+        checks.check_fixed("covariance", covariance)
         given = np.asarray(checks.as_array("covariance", covariance), complex)
         checks.check_finite("covariance", given)
         if given.ndim not in (2, 3) or given.shape[-1] != given.shape[-2] or given.size == 0:
@@ -130,6 +131,7 @@ class MeasuredResiduals(_AdditiveError):
     """
 
     def __init__(self, residuals: Any) -> None:
+        checks.check_fixed("residuals", residuals)
         given = np.asarray(checks.check_matrices("residuals", residuals, least_rank=3))
         self._residuals = given.reshape(-1, *given.shape[-2:]).copy()
 

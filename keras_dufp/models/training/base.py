@@ -35,14 +35,13 @@ class BeamformingModel(CheckedModel):
 
     # Whether one set of weights suits any link parameters, so that an export takes them as inputs.
     serves_any_link = False
-    trainable: bool
 
     def finish(self, injection: UncertaintyInjection, inject: bool) -> None:
         """`injection` scores the result for the metrics."""
         self.inject, self.injection = bool(inject), injection
-        if not self.trainable:
-            # Keras passes this on only to the layers that a model has when it is set.
-            self.trainable = False
+        # Keras does not pass the constructor's `trainable` on to the layers.
+        for layer in () if self.trainable else self.layers:
+            layer.trainable = False
         self.jit_compile = self.distribute_strategy.num_replicas_in_sync == 1
 
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
