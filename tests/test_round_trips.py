@@ -64,7 +64,6 @@ def mix(rng, choices, names, share):
 
 def link_mix(rng, names=KEYWORDS):
     link = mix(rng, LINK, names, 0.25)
-    link.pop("bands_per_precoder", None)
     return {x: link[x] for x in link if x != "error_variance" or "error_covariance" not in link}
 
 
