@@ -1,6 +1,7 @@
 """Runs the kernel of a `Batched` as C, on NumPy arrays and on all cores."""
 
 import ctypes
+import functools
 import math
 import time
 from collections.abc import Callable, Iterator
@@ -96,28 +97,37 @@ class Native:
                 self._values = values
 
     def _built(self, plan: Plan) -> "_Program":
-        inputs = {
-            name: tf.TensorSpec((None, *tail), signature.carried_type(dtype), name)
-            for name, tail, dtype in plan.arrays
-        }
-        interface = Interface("native", inputs, {BEAMFORMER: inputs[CHANNEL]})
-
         def source() -> str:
-            options, layers = self._shared(), self._layers()
+            kernel = functools.partial(self._kernel, **self._shared())
+            with blame.labelled(self._layers()):
+                return source_for(kernel, plan) + runtime("threads.h")
 
-            def solve(parts: endpoints.Parts) -> endpoints.Parts:
-                chunk = signature.join(inputs, parts) | dict(plan.sizes)
-                with exporting(), blame.labelled(layers):
-                    return signature.split({BEAMFORMER: self._kernel(chunk, **options)})
-
-            function = endpoints.traced(solve, signature.real_specs(inputs)).get_concrete_function()
-            return source_of(function, interface, interface.header("native")) + runtime("threads.h")
-
-        name = self._name and f"{self._name} {plan}"
         try:
-            return _Program(cache.machine_code(source, library.build, name), interface)
+            code = cache.machine_code(source, library.build, self._name and f"{self._name} {plan}")
         except blame.ExportFailure as failure:
             raise ValueError(failure.explained("C", self._layers())) from None
+        return _Program(code, interface_for(plan))
+
+
+def interface_for(plan: Plan) -> Interface:
+    inputs = {
+        name: tf.TensorSpec((None, *tail), signature.carried_type(dtype), name)
+        for name, tail, dtype in plan.arrays
+    }
+    return Interface("native", inputs, {BEAMFORMER: inputs[CHANNEL]})
+
+
+def source_for(kernel: Callable[[Problem], tf.Tensor], plan: Plan) -> str:
+    """The C of a function from a chunk to its beamformers."""
+    interface = interface_for(plan)
+
+    def solve(parts: endpoints.Parts) -> endpoints.Parts:
+        chunk = signature.join(interface.inputs, parts) | dict(plan.sizes)
+        with exporting():
+            return signature.split({BEAMFORMER: kernel(chunk)})
+
+    function = endpoints.traced(solve, signature.real_specs(interface.inputs))
+    return source_of(function.get_concrete_function(), interface, interface.header(interface.name))
 
 
 def _grouped(name: str, x: Any, bands: slice, size: int) -> Any:
