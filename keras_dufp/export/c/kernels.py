@@ -209,6 +209,6 @@ def _nested(
     lines = [*before[-1], *(after or {}).get(len(lengths), [])]
     for depth, length in reversed(list(enumerate(lengths))):
         hint = "UNROLL " * (unrolled and depth == len(lengths) - 1)
-        head = f"{hint}for (int i{depth} = 0; i{depth} < {length}; i{depth}++) {{"
+        head = f"{hint}for (ptrdiff_t i{depth} = 0; i{depth} < {length}; i{depth}++) {{"
         lines = [*before[depth], head, *map(indented, lines), "}", *(after or {}).get(depth, [])]
     return lines

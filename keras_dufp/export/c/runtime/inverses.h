@@ -6,8 +6,8 @@
 INLINE void loaded(vec *real, vec *imag, const vec *gram_real, const vec *gram_imag,
                    const vec *load, int n, int row, int column, int sign, int load_step)
 {
-    for (int i = 0; i < n; i++) {
-        for (int j = 0; j <= i; j++) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        for (ptrdiff_t j = 0; j <= i; j++) {
             real[i * n + j] = gram_real[i * row + j * column];
             imag[i * n + j] = gram_imag[i * row + j * column] * (float)sign;
         }
@@ -21,20 +21,20 @@ INLINE void loaded_inverse(vec *out, const vec *gram_real, const vec *gram_imag,
 {
     vec *real = out, *imag = out + n * n, *p = imag + n * n, *q = p + n, *u = q + n, *v = u + n;
     loaded(real, imag, gram_real, gram_imag, load, n, row, column, sign, load_step);
-    for (int pivot = 0; pivot < n; pivot++) {
+    for (ptrdiff_t pivot = 0; pivot < n; pivot++) {
         const vec scale = 1.0f / larger(load[pivot * load_step], real[pivot * n + pivot]);
         /* The pivot's column moves to p + i q, with -1 on the diagonal. */
-        for (int i = 0; i < n; i++) {
-            const int at = i < pivot ? pivot * n + i : i * n + pivot;
+        for (ptrdiff_t i = 0; i < n; i++) {
+            const ptrdiff_t at = i < pivot ? pivot * n + i : i * n + pivot;
             p[i] = i == pivot ? splat(-1) : real[at];
             q[i] = i == pivot ? splat(0) : i < pivot ? -imag[at] : imag[at];
             u[i] = p[i] * scale;
             v[i] = q[i] * scale;
             real[at] = imag[at] = splat(0);
         }
-        for (int i = 0; i < n; i++) {
+        for (ptrdiff_t i = 0; i < n; i++) {
             const vec x = p[i], y = q[i];
-            for (int j = 0; j <= i; j++) {
+            for (ptrdiff_t j = 0; j <= i; j++) {
                 const vec a = u[j], b = v[j];
                 real[i * n + j] = real[i * n + j] - x * a - y * b;
                 imag[i * n + j] = imag[i * n + j] - y * a + x * b;
@@ -42,8 +42,8 @@ INLINE void loaded_inverse(vec *out, const vec *gram_real, const vec *gram_imag,
         }
     }
     /* The sweeps leave -A^-1. */
-    for (int i = 0; i < n; i++) {
-        for (int j = 0; j <= i; j++) {
+    for (ptrdiff_t i = 0; i < n; i++) {
+        for (ptrdiff_t j = 0; j <= i; j++) {
             const vec x = real[i * n + j], y = imag[i * n + j];
             real[i * n + j] = real[j * n + i] = -x;
             imag[i * n + j] = -y;
@@ -61,11 +61,11 @@ INLINE void loaded_solve(vec *out, const vec *gram_real, const vec *gram_imag, c
     vec *real = out + 2 * n * m, *imag = real + n * n;
     loaded(real, imag, gram_real, gram_imag, load, n, row, column, sign, load_step);
     /* L D stays under the diagonal, 1 / D goes on it, and L^T over it. */
-    for (int j = 0; j < n; j++) {
+    for (ptrdiff_t j = 0; j < n; j++) {
         vec scale = splat(0);
-        for (int i = j; i < n; i++) {
+        for (ptrdiff_t i = j; i < n; i++) {
             vec x = real[i * n + j], y = imag[i * n + j];
-            for (int t = 0; t < j; t++) {
+            for (ptrdiff_t t = 0; t < j; t++) {
                 const vec a = real[t * n + j], b = imag[t * n + j];
                 x -= real[i * n + t] * a + imag[i * n + t] * b;
                 y -= imag[i * n + t] * a - real[i * n + t] * b;
@@ -84,17 +84,17 @@ INLINE void loaded_solve(vec *out, const vec *gram_real, const vec *gram_imag, c
     EACH_BLOCK(left, columns, m) {
         vec *z_real = out + left, *z_imag = z_real + n * m;
         /* Down the rows for L z = b, and then up for L^H x = z / D. */
-        for (int step = 0; step < 2 * n; step++) {
-            const int down = step < n, i = down ? step : 2 * n - 1 - step;
+        for (ptrdiff_t step = 0; step < 2 * n; step++) {
+            const ptrdiff_t down = step < n, i = down ? step : 2 * n - 1 - step;
             vec x[4], y[4];
             EACH_OF(j, 4, 4) x[j] = y[j] = splat(0);
             EACH_OF(j, columns, 4) {
-                const int at = i * b_row + (left + j) * b_column;
+                const ptrdiff_t at = i * b_row + (left + j) * b_column;
                 x[j] = down ? b_real[at] : z_real[i * m + j] * real[i * n + i];
                 y[j] = down ? b_imag[at] * (float)b_sign : z_imag[i * m + j] * real[i * n + i];
             }
-            for (int t = down ? 0 : i + 1; t < (down ? i : n); t++) {
-                const int at = down ? t * n + i : i * n + t;
+            for (ptrdiff_t t = down ? 0 : i + 1; t < (down ? i : n); t++) {
+                const ptrdiff_t at = down ? t * n + i : i * n + t;
                 const vec a = real[at], b = down ? imag[at] : -imag[at];
                 EACH_OF(j, columns, 4) {
                     x[j] = x[j] - a * z_real[t * m + j] + b * z_imag[t * m + j];

@@ -5,29 +5,43 @@
 #else
 #define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (bits){__VA_ARGS__})
 #endif
-#define ZIP_2(i) i, i + LANES
-#define ZIP_4(i) ZIP_2(i), ZIP_2(i + 1)
-#define ZIP_8(i) ZIP_4(i), ZIP_4(i + 2)
-#define ZIP_16(i) ZIP_8(i), ZIP_8(i + 4)
+#define FOUR_LANES(f, i) f(i), f(i + 1), f(i + 2), f(i + 3)
 #if LANES == 16
-#define ZIP ZIP_16
+#define ALL_LANES(f) FOUR_LANES(f, 0), FOUR_LANES(f, 4), FOUR_LANES(f, 8), FOUR_LANES(f, 12)
 #elif LANES == 8
-#define ZIP ZIP_8
+#define ALL_LANES(f) FOUR_LANES(f, 0), FOUR_LANES(f, 4)
 #elif LANES == 4
-#define ZIP ZIP_4
+#define ALL_LANES(f) FOUR_LANES(f, 0)
 #elif LANES != 1
 #error "DUFP_LANES must be 1, 4, 8 or 16."
 #endif
 
-/* Interleaving the upper and the lower rows log2(LANES) times transposes a square. */
+/* Where lane i comes from. Shuffles within fours of lanes, and of whole fours, are the fastest. */
+#define LOW_HALVES(i) ((i) / 4 * 4 + (i) % 4 / 2 + (i) % 2 * LANES)
+#define HIGH_HALVES(i) (LOW_HALVES(i) + 2)
+#define EVEN_FOURS(i) ((i) / 4 * 8 + (i) % 4)
+#define ODD_FOURS(i) (EVEN_FOURS(i) + 4)
+
 INLINE void transpose(vec rows[LANES])
 {
 #if LANES > 1
-    UNROLL for (int round = 0; round < (LANES == 16 ? 4 : LANES == 8 ? 3 : 2); round++) {
-        vec next[LANES];
+    vec next[LANES];
+    /* Interleaving twice transposes each square of 4 x 4. */
+    UNROLL for (int round = 0; round < 2; round++) {
+        UNROLL for (int i = 0; i < LANES; i += 2) {
+            const int first = i / 4 * 4 + i % 4 / 2;
+            next[i] = SHUFFLE(rows[first], rows[first + 2], ALL_LANES(LOW_HALVES));
+            next[i + 1] = SHUFFLE(rows[first], rows[first + 2], ALL_LANES(HIGH_HALVES));
+        }
+        UNROLL for (int i = 0; i < LANES; i++)
+            rows[i] = next[i];
+    }
+    /* Parting the even squares from the odd ones then moves each to its place. */
+    UNROLL for (int round = 0; round < LANES / 8; round++) {
         UNROLL for (int i = 0; i < LANES / 2; i++) {
-            next[2 * i] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP(0));
-            next[2 * i + 1] = SHUFFLE(rows[i], rows[i + LANES / 2], ZIP(LANES / 2));
+            const vec a = rows[EVEN_FOURS(i) % LANES], b = rows[ODD_FOURS(i) % LANES];
+            next[i] = SHUFFLE(a, b, ALL_LANES(EVEN_FOURS));
+            next[i + LANES / 2] = SHUFFLE(a, b, ALL_LANES(ODD_FOURS));
         }
         UNROLL for (int i = 0; i < LANES; i++)
             rows[i] = next[i];

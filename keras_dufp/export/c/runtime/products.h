@@ -16,7 +16,7 @@ INLINE int block_size(int length, int most)
 }
 
 #define EACH_BLOCK(first, size, length) \
-    for (int first##_next = 0, first = 0; first##_next < (length); \
+    for (ptrdiff_t first##_next = 0, first = 0; first##_next < (length); \
          first##_next += (size), first = least(first##_next, (length) - (size)))
 #define EACH_OF(i, size, most) UNROLL for (int i = 0; i < (most); i++) if (i < (size))
 
@@ -27,16 +27,20 @@ INLINE void blocked_product(vec *out, const vec *a, const float *weights, int is
 {
     const int rows = block_size(m, REAL_ROWS), columns = block_size(n, REAL_COLUMNS);
     EACH_BLOCK(left, columns, n) EACH_BLOCK(top, rows, m) {
-        vec total[REAL_ROWS][REAL_COLUMNS];
-        EACH_OF(i, REAL_ROWS, REAL_ROWS) EACH_OF(j, REAL_COLUMNS, REAL_COLUMNS)
-            total[i][j] = splat(0);
-        for (int t = 0; t < k; t++)
+        vec total[REAL_ROWS][REAL_COLUMNS], y[REAL_COLUMNS];
+        EACH_OF(j, REAL_COLUMNS, REAL_COLUMNS) {
+            y[j] = splat(0);
+            EACH_OF(i, REAL_ROWS, REAL_ROWS) total[i][j] = splat(0);
+        }
+        for (ptrdiff_t t = 0; t < k; t++) {
+            EACH_OF(j, columns, REAL_COLUMNS)
+                y[j] = in_register(b[t * b_row + (left + j) * b_column]);
             EACH_OF(i, rows, REAL_ROWS) {
-                const int at = (top + i) * a_row + t * a_column;
-                const vec x = is_shared ? splat(weights[at]) : a[at];
-                EACH_OF(j, columns, REAL_COLUMNS)
-                    total[i][j] += x * b[t * b_row + (left + j) * b_column];
+                const ptrdiff_t at = (top + i) * a_row + t * a_column;
+                const vec x = in_register(is_shared ? splat(weights[at]) : a[at]);
+                EACH_OF(j, columns, REAL_COLUMNS) total[i][j] += x * y[j];
             }
+        }
         EACH_OF(i, rows, REAL_ROWS) EACH_OF(j, columns, REAL_COLUMNS)
             out[(top + i) * n + left + j] = total[i][j];
     }
@@ -104,16 +108,24 @@ INLINE void complex_product(vec *out, const vec *a_real, const vec *a_imag, cons
         vec real[COMPLEX_ROWS][COMPLEX_COLUMNS], imag[COMPLEX_ROWS][COMPLEX_COLUMNS];
         EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) EACH_OF(j, COMPLEX_COLUMNS, COMPLEX_COLUMNS)
             real[i][j] = imag[i][j] = splat(0);
-        for (int t = 0; t < k; t++)
-            EACH_OF(j, columns, COMPLEX_COLUMNS) EACH_OF(i, rows, COMPLEX_ROWS) {
-                const int in_a = (top + i) * a_row + t * a_column;
-                const int in_b = t * b_row + (left + j) * b_column;
-                const vec p = a_real[in_a], q = a_imag[in_a], u = b_real[in_b], v = b_imag[in_b];
-                real[i][j] += p * u;
-                real[i][j] = a_sign == b_sign ? real[i][j] - q * v : real[i][j] + q * v;
-                imag[i][j] = b_sign > 0 ? imag[i][j] + p * v : imag[i][j] - p * v;
-                imag[i][j] = a_sign > 0 ? imag[i][j] + q * u : imag[i][j] - q * u;
+        for (ptrdiff_t t = 0; t < k; t++) {
+            vec p[COMPLEX_ROWS], q[COMPLEX_ROWS];
+            EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) {
+                const ptrdiff_t at = (top + least(i, rows - 1)) * a_row + t * a_column;
+                p[i] = in_register(a_real[at]);
+                q[i] = in_register(a_imag[at]);
             }
+            EACH_OF(j, columns, COMPLEX_COLUMNS) {
+                const ptrdiff_t at = t * b_row + (left + j) * b_column;
+                const vec u = in_register(b_real[at]), v = in_register(b_imag[at]);
+                EACH_OF(i, rows, COMPLEX_ROWS) {
+                    const vec x = real[i][j] + p[i] * u;
+                    const vec y = b_sign > 0 ? imag[i][j] + p[i] * v : imag[i][j] - p[i] * v;
+                    real[i][j] = a_sign == b_sign ? x - q[i] * v : x + q[i] * v;
+                    imag[i][j] = a_sign > 0 ? y + q[i] * u : y - q[i] * u;
+                }
+            }
+        }
         EACH_OF(i, rows, COMPLEX_ROWS) EACH_OF(j, columns, COMPLEX_COLUMNS) {
             out[(top + i) * n + left + j] = real[i][j];
             out[(m + top + i) * n + left + j] = imag[i][j];

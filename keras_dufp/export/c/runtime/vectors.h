@@ -2,6 +2,7 @@
 
 #include <limits.h>
 #include <math.h>
+#include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -91,10 +92,19 @@ INLINE vec pick(mask m, vec a, vec b) { return m ? a : b; }
 #endif
 #endif
 
+/* GCC would load a factor from memory again for each product that it takes part in. */
+INLINE vec in_register(vec x)
+{
+#if defined(X86) && !defined(__clang__)
+    __asm__("" : "+v"(x));
+#endif
+    return x;
+}
+
 INLINE vec truth(mask m) { return pick(m, splat(1), splat(0)); }
 INLINE vec where(vec x, vec a, vec b) { return pick(equal(x, splat(0)), b, a); }
 INLINE vec square(vec x) { return x * x; }
-INLINE int least(int a, int b) { return a < b ? a : b; }
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 
 INLINE vec each(float (*function)(float), vec x)
 {
