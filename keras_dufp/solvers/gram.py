@@ -23,23 +23,25 @@ _LEAST_POWER = 1e-12
 class Geometry(NamedTuple):
     """The channels of the users who are switched on."""
 
-    unit: Matrix  # [L, K]
-    correlation: Matrix  # [K, K]
+    H: Matrix  # [L, K]
+    scale: Matrix  # [1, K]: the unit channels are `H * scale`
+    correlation: Matrix  # [K, K], of the unit channels
     gain: Matrix  # [1, K]
     active: Matrix  # [1, K]
 
 
 def geometry_of(link: Link) -> Geometry:
     """Measure a link. A user with no weight or no channel is off, and gets a gain of 1."""
-    gain = link.H.column_power
-    active = over(gain) * over(link.weights, 0)
-    unit = link.H * (active * inverse_root(gain))
-    gain = gain * active + (1 - active)
-    return Geometry(unit, (unit.adjoint @ unit).small, gain.small, active.small)
+    gram = (link.H.adjoint @ link.H).small
+    gain = gram.diagonal.real
+    active = over(gain) * over(link.weights.small, 0)
+    scale = (active * inverse_root(gain)).settle()
+    correlation = (gram * scale * scale.T).settle()
+    return Geometry(link.H, scale, correlation, gain * active + (1 - active), active)
 
 
 def mixing(geometry: Geometry, load: Matrix) -> tuple[Matrix, Matrix]:
-    """X such that the directions are `unit @ X`, and `load` as it was limited.
+    """X such that the directions are `(H * scale) @ X`, and `load` as it was limited.
 
     `X = (correlation + diag(load))^-1 diag(1 + load)` tends to the identity as the load grows.
     """
@@ -47,9 +49,17 @@ def mixing(geometry: Geometry, load: Matrix) -> tuple[Matrix, Matrix]:
     return loaded_inverse(geometry.correlation, load) * (1 + load), load
 
 
-def directions(geometry: Geometry, mix: Matrix) -> Matrix:
-    """The unit-norm beams of a mixing matrix."""
-    return unit_columns(geometry.unit @ mix.like(geometry.unit))
+def beams(geometry: Geometry, mix: Matrix) -> Matrix:
+    """Those of a mixing matrix, of any norm."""
+    return geometry.H @ (mix * geometry.scale.T).like(geometry.H)
+
+
+def with_shares(geometry: Geometry, mix: Matrix, amplitudes: Matrix) -> Matrix:
+    """Those beams at full power, with norms in the proportions of `amplitudes`."""
+    V = beams(geometry, mix)
+    power = V.column_power.small
+    factors = amplitudes * inverse_root(power)
+    return V * (factors * inverse_root(power.dot(factors.abs2)))
 
 
 def couplings(geometry: Geometry, mix: Matrix, load: Matrix) -> tuple[Matrix, Matrix]:
@@ -59,9 +69,9 @@ def couplings(geometry: Geometry, mix: Matrix, load: Matrix) -> tuple[Matrix, Ma
     """
     own_gain = geometry.correlation.column_inner(mix)
     leak = mix.abs2.off_diagonal * load.T
-    if geometry.unit.rows < mix.columns:
+    if geometry.H.rows < mix.columns:
         # With more users than antennas the short form below cancels badly.
-        power = (geometry.unit.small @ mix).column_power
+        power = (geometry.H.small @ (mix * geometry.scale.T)).column_power
     else:
         power = mix.diagonal.real * own_gain - leak.column_sums
     heard = leak * load.T + eye(mix.columns, mix.dtype) * own_gain.abs2
@@ -72,7 +82,7 @@ def couplings(geometry: Geometry, mix: Matrix, load: Matrix) -> tuple[Matrix, Ma
 
 def loaded_directions(geometry: Geometry, load: Matrix | float) -> Matrix:
     """The unit-norm columns of `H (H^H H + diag(load))^-1`."""
-    return directions(geometry, mixing(geometry, load / geometry.gain)[0])
+    return unit_columns(beams(geometry, mixing(geometry, load / geometry.gain)[0]))
 
 
 def error_aware_load(geometry: Geometry, error_variance: Matrix) -> Matrix:

@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import exp, log, maximum, minimum, softplus, zeros_like
-from keras_dufp.downlink.limits import full_power, unit_columns
+from keras_dufp.downlink.limits import unit_columns
 from keras_dufp.downlink.link import Link
 from keras_dufp.solvers import gram, selection
 from keras_dufp.solvers.loop import Rule
@@ -85,7 +85,7 @@ class LearnedGram(Rule[Shares]):
             self.geometry = self.geometry._replace(active=self.geometry.active * kept)
 
     def start(self, V: Matrix) -> Shares:
-        coupling = (unit_columns(V).adjoint @ self.geometry.unit).abs2.small
+        coupling = ((unit_columns(V).adjoint @ self.link.H).small * self.geometry.scale).abs2
         return self._first(coupling, V.column_power.small)
 
     def start_from_rzf(self) -> Shares:
@@ -123,8 +123,7 @@ class LearnedGram(Rule[Shares]):
         return Shares(mix, coupling, self._log_shares(log_share), memory)
 
     def finish(self, at: Shares) -> Matrix:
-        amplitudes = exp(at.log_share / 2) * self.geometry.active
-        return full_power(gram.directions(self.geometry, at.mix) * amplitudes)
+        return gram.with_shares(self.geometry, at.mix, exp(at.log_share / 2) * self.geometry.active)
 
     def _first(self, coupling: Matrix, power: Matrix) -> Shares:
         mix, memory = zeros_like(self.geometry.correlation), self.network.empty_memory(power)

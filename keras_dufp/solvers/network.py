@@ -67,16 +67,21 @@ class Network(NamedTuple):
         """
         encode, combine, control = (tf.gather(kernels, layer) for kernels in self)
         features = stack([row.small for row in rows])
-        hidden = maximum(
-            affine(encode, [features, features - features.row_inner(share), memory]), 0
-        )
+        hidden = maximum(_with_deviations(encode, features, share, [memory]), 0)
         if edges:
             # A quarter of the units goes along each kind of edge. The last takes away the mean.
             messages = banded_product(hidden, [*edges, eye(share.columns, share.dtype) - share.T])
+            memory = maximum(affine(combine, [hidden, messages]), 0)
         else:
-            messages = hidden - hidden.row_inner(share)
-        memory = maximum(affine(combine, [hidden, messages]), 0)
+            memory = maximum(_with_deviations(combine, hidden, share, []), 0)
         return unstack(tanh(affine(control, [memory]))), memory
+
+
+def _with_deviations(kernel: tf.Tensor, x: Matrix, share: Matrix, rest: list[Matrix]) -> Matrix:
+    """`kernel @ [x, x - mean, *rest, 1]`. The mean is multiplied only once for all users."""
+    own, deviation, others, bias = tf.split(kernel, [x.rows, x.rows, -1, 1], 1)
+    each = affine(tf.concat([own + deviation, others, tf.zeros_like(bias)], 1), [x, *rest])
+    return each + affine(tf.concat([-deviation, bias], 1), [x.row_inner(share)])
 
 
 def scaled(scalings: Mapping[str, Scaling], **quantities: Matrix) -> list[Matrix]:

@@ -132,7 +132,10 @@ class Graph:
             # In C these pass on a NaN in their second argument.
             tensors = tensors[::-1]
         operands = [x.ravel() for x in np.broadcast_arrays(*map(self.operand, tensors))]
-        return self._once(Map(full[0].size, operands, formula)).reshape(full[0].shape)
+        order = _order_in_memory(operands)
+        result = np.empty(full[0].size, np.int64)
+        result[order] = self._once(Map(result.size, [x[order] for x in operands], formula))
+        return result.reshape(full[0].shape)
 
     def fold(self, formula: str, x: Cells) -> Cells:
         """The sum, product, maximum or minimum along the last axis."""
@@ -205,6 +208,15 @@ class Graph:
         result = np.array(result)
         result[~plain] = self.apply(formula, *(x[~plain] for x in tensors))
         return result
+
+
+def _order_in_memory(operands: list[Cells]) -> np.ndarray:
+    """That of an operand that lies side by side, if there is one. The result can then replace it."""
+    for x in map(np.abs, operands):
+        order = np.argsort(x)
+        if x[0] >= FIRST_CELL and (np.diff(x[order]) == 1).all():
+            return order
+    return np.arange(len(order))
 
 
 def _depth(scope: Scope) -> int:

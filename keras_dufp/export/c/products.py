@@ -146,7 +146,7 @@ def _general(graph: Graph, a: Parts, b: Parts) -> Parts:
     else:
         call = Call(size, [*a, *b], "complex_product", (*numbers, a_sign, b_sign, int(is_gram)))
     cells = graph.add(call).cells * np.sign(a[0].flat[0]) * np.sign(b[0].flat[0])
-    return list(cells.reshape(batch, len(a), rows, columns).swapaxes(0, 1))
+    return list(np.moveaxis(cells.reshape(batch, rows, columns, len(a)), -1, 0))
 
 
 def _in_memory(graph: Graph, x: Parts, positive: bool = False) -> tuple[Parts, list[int], int]:

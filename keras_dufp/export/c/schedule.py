@@ -1,7 +1,7 @@
 """Decides which nodes are computed, which of those are stored, and where in the workspace."""
 
 from collections import defaultdict
-from collections.abc import Container, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -22,8 +22,6 @@ from keras_dufp.export.c.nodes import (
 # These bound the code of one kernel, and how often a formula is written out.
 _DEEPEST_FORMULA = 16
 _MOST_READERS = 4
-# In vectors. A few nodes of this size fill the first cache.
-_LARGE = 128
 
 
 class Schedule:
@@ -37,7 +35,7 @@ class Schedule:
     def __init__(self, graph: Graph, inputs: Sequence[Input], outputs: Sequence[Join]) -> None:
         self.graph = graph
         self._needed = self._sources_of([*inputs, *outputs])
-        self.inlined = self._not_worth_storing()
+        self.inlined = self._read_once()
         # A node that shares the memory of an earlier one.
         self._homes: dict[Node, Node] = {}
         self._lives: dict[Node, list[int]] = {}
@@ -77,7 +75,7 @@ class Schedule:
                     pending += filter(None, (node.start, node.following, node.scope.running))
         return found
 
-    def _not_worth_storing(self) -> set[Node]:
+    def _read_once(self) -> set[Node]:
         readers = defaultdict(list)
         for node in self._needed:
             for x in node.operands:
@@ -90,18 +88,9 @@ class Schedule:
                 continue
             depth = 1 + max(depths.get(self.graph.owner(x), 0) for x in node.operands)
             places = np.concatenate([node.places(x).ravel() for _, x in readers[node]])
-            reads = np.bincount(places).max()
-            if depth < _DEEPEST_FORMULA and reads <= 1 + self._only_scales(node, depths):
+            if depth < _DEEPEST_FORMULA and np.bincount(places).max() == 1:
                 depths[node] = depth
         return set(filter(None, depths))
-
-    def _only_scales(self, node: Node, inlined: Container) -> bool:
-        """Whether it is a large stored node times a few factors: cheaper to redo than to store."""
-        if not isinstance(node, Map) or node.formula != "multiply" or node.size < _LARGE:
-            return False
-        owners = filter(None, map(self.graph.owner, node.operands))
-        large = [x for x in owners if 4 * x.size > node.size]
-        return len(large) == 1 and (large[0] not in inlined or self._only_scales(large[0], inlined))
 
     def _reads(self, x: Cells) -> Iterator[tuple[Node, np.ndarray]]:
         """The stored nodes that `x` is computed from, and the places in them."""

@@ -1,12 +1,14 @@
 /* Products of an m x k and a k x n matrix. The sizes and strides are constants at each call.
 
    A block of the result stays in registers. The last block overlaps the one before it, so that
-   all have one size. Results are in C order, with the imaginary parts after the real ones. */
+   all have one size. Results are in C order, with each imaginary part after its real one. */
 
 #define REAL_ROWS 4
 #define REAL_COLUMNS (REGISTERS / 8)
 #define COMPLEX_ROWS 2
 #define COMPLEX_COLUMNS (REGISTERS / 8)
+/* So many complex entries of a factor stay in the first cache. */
+#define CACHED_ENTRIES (4096 / LANES)
 
 /* The least size of block that needs no more blocks than `most` would. */
 INLINE int block_size(int length, int most)
@@ -96,19 +98,28 @@ INLINE void dense(vec *out, const vec *b, const float *weights, int used, int m,
             narrow_dense(out, b, weights, lane, m, n, k, pitch, b_row, b_column);
 }
 
-/* A sign of -1 conjugates that factor. Of a Hermitian result only the lower half is computed. */
-INLINE void complex_product(vec *out, const vec *a_real, const vec *a_imag, const vec *b_real,
-                            const vec *b_imag, int m, int n, int k, int a_row, int a_column,
-                            int b_row, int b_column, int a_sign, int b_sign, int is_hermitian)
+/* Adds the terms from `first` to `last` of a complex product. A sign of -1 conjugates that factor.
+   Of a Hermitian result only the lower half is computed. */
+INLINE void complex_terms(vec *out, const vec *a_real, const vec *a_imag, const vec *b_real,
+                          const vec *b_imag, int m, int n, ptrdiff_t first, ptrdiff_t last,
+                          int a_row, int a_column, int b_row, int b_column, int a_sign, int b_sign,
+                          int is_hermitian)
 {
     const int rows = block_size(m, COMPLEX_ROWS), columns = block_size(n, COMPLEX_COLUMNS);
     EACH_BLOCK(left, columns, n) EACH_BLOCK(top, rows, m) {
         if (is_hermitian && top + rows <= left)
             continue;
+        vec *block = out + 2 * (top * n + left);
         vec real[COMPLEX_ROWS][COMPLEX_COLUMNS], imag[COMPLEX_ROWS][COMPLEX_COLUMNS];
         EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) EACH_OF(j, COMPLEX_COLUMNS, COMPLEX_COLUMNS)
             real[i][j] = imag[i][j] = splat(0);
-        for (ptrdiff_t t = 0; t < k; t++) {
+        if (first) {
+            EACH_OF(i, rows, COMPLEX_ROWS) EACH_OF(j, columns, COMPLEX_COLUMNS) {
+                real[i][j] = block[2 * (i * n + j)];
+                imag[i][j] = block[2 * (i * n + j) + 1];
+            }
+        }
+        for (ptrdiff_t t = first; t < last; t++) {
             vec p[COMPLEX_ROWS], q[COMPLEX_ROWS];
             EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) {
                 const ptrdiff_t at = (top + least(i, rows - 1)) * a_row + t * a_column;
@@ -127,15 +138,27 @@ INLINE void complex_product(vec *out, const vec *a_real, const vec *a_imag, cons
             }
         }
         EACH_OF(i, rows, COMPLEX_ROWS) EACH_OF(j, columns, COMPLEX_COLUMNS) {
-            out[(top + i) * n + left + j] = real[i][j];
-            out[(m + top + i) * n + left + j] = imag[i][j];
+            block[2 * (i * n + j)] = real[i][j];
+            block[2 * (i * n + j) + 1] = imag[i][j];
         }
     }
-    for (int i = 0; is_hermitian && i < m; i++) {
-        out[(m + i) * n + i] = splat(0);
-        for (int j = 0; j < i; j++) {
-            out[j * n + i] = out[i * n + j];
-            out[(m + j) * n + i] = -out[(m + i) * n + j];
+}
+
+/* A long sum is taken in parts, unless blocks overlap and would get a part twice. */
+INLINE void complex_product(vec *out, const vec *a_real, const vec *a_imag, const vec *b_real,
+                            const vec *b_imag, int m, int n, int k, int a_row, int a_column,
+                            int b_row, int b_column, int a_sign, int b_sign, int is_hermitian)
+{
+    const int overlaps = m % block_size(m, COMPLEX_ROWS) || n % block_size(n, COMPLEX_COLUMNS);
+    const int terms = overlaps ? k : block_size(k, CACHED_ENTRIES / least(n, 16));
+    for (ptrdiff_t first = 0; first < k; first += terms)
+        complex_terms(out, a_real, a_imag, b_real, b_imag, m, n, first, least(first + terms, k),
+                      a_row, a_column, b_row, b_column, a_sign, b_sign, is_hermitian);
+    for (ptrdiff_t i = 0; is_hermitian && i < m; i++) {
+        out[2 * (i * n + i) + 1] = splat(0);
+        for (ptrdiff_t j = 0; j < i; j++) {
+            out[2 * (j * n + i)] = out[2 * (i * n + j)];
+            out[2 * (j * n + i) + 1] = -out[2 * (i * n + j) + 1];
         }
     }
 }
