@@ -57,18 +57,24 @@ class Graph:
 
     def known(self, *tensors: Cells) -> tuple[Scope, list[np.ndarray]] | None:
         """A loop, and the tensors in each of its rounds, if they depend on no input."""
-        owners = [self.owner(x) if x.size else None for x in tensors]
-        if not all(x is None or isinstance(x, Table) for x in owners):
+        if not all(isinstance(self.owner(x), Table | None) for x in tensors if x.size):
             return None
-        scopes = {x.scope for x in owners if x} or {self.root}
-        if len(scopes) > 1 or not all(map(self.is_operand, tensors)):
+        sources = [np.abs(self._sources(x)) for x in tensors]
+        nodes = {i: self._nodes[i - 1] for x in sources for i in np.unique(x) if i}
+        tables = {i: x for i, x in nodes.items() if isinstance(x, Table)}
+        scopes = {x.scope for x in tables.values()} or {self.root}
+        if len(tables) < len(nodes) or len(scopes) > 1:
             return None
-        return scopes.pop(), [
-            owner.values[:, owner.places(x)] * np.sign(x).astype(np.float32)
-            if isinstance(owner, Table)
-            else decoded(x)[None]
-            for owner, x in zip(owners, tensors, strict=True)
-        ]
+
+        def rounds(x: Cells, source: np.ndarray) -> np.ndarray:
+            values = decoded(np.where(source, ZERO, x))[None]
+            for index, table in tables.items():
+                if (own := source == index).any():
+                    found = table.values[:, np.where(own, table.places(x), 0)]
+                    values = np.where(own, np.where(x < 0, -found, found), values)
+            return values
+
+        return scopes.pop(), list(map(rounds, tensors, sources))
 
     def table(self, scope: Scope, values: np.ndarray) -> Cells:
         """The inverse of `known`."""

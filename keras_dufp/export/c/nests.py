@@ -30,16 +30,18 @@ def _repeats(places: np.ndarray, length: int) -> bool:
 def subscript(places: np.ndarray, table: Callable[[np.ndarray], str]) -> tuple[str, int]:
     """C for `places[i0, i1, ...]`, and how many of the outer loops it depends on."""
     first = int(places.flat[0])
-    terms, depth, total = [str(first)] if first else [], 0, np.asarray(first)
+    loops, total = {}, np.asarray(first)
     for axis, length in enumerate(places.shape):
         offsets = np.moveaxis(places, axis, 0).reshape(length, -1)[:, 0] - first
         total = total[..., None] + offsets
         if offsets.any():
-            is_even = np.array_equal(offsets, offsets[1] * np.arange(length))
-            stride = "" if offsets[1] == 1 else f"{offsets[1]} * "
-            terms.append(f"{stride}i{axis}" if is_even else f"{table(offsets)}[i{axis}]")
-            depth = axis + 1
-    if np.array_equal(total, places):
-        return " + ".join(terms) or "0", depth
-    flat, depth = subscript(np.arange(math.prod(places.shape)).reshape(places.shape), table)
-    return f"{table(places.ravel())}[{flat}]", depth
+            loops[axis] = offsets
+    if not np.array_equal(total, places):
+        flat, depth = subscript(np.arange(math.prod(places.shape)).reshape(places.shape), table)
+        return f"{table(places.ravel())}[{flat}]", depth
+    terms = [str(first)] if first else []
+    for axis, offsets in loops.items():
+        is_even = np.array_equal(offsets, offsets[1] * np.arange(len(offsets)))
+        stride = "" if offsets[1] == 1 else f"{offsets[1]} * "
+        terms.append(f"{stride}i{axis}" if is_even else f"{table(offsets)}[i{axis}]")
+    return " + ".join(terms) or "0", max(loops, default=-1) + 1

@@ -86,10 +86,10 @@ def _product(graph: Graph, a: Parts, b: Parts) -> Parts:
         if 1 in (*left.shape[1:], right.shape[2]) or graph.known(left, right):
             products = graph.apply("multiply", left[:, :, None], right.swapaxes(1, 2)[:, None])
             return [graph.fold("add", products)]
-        if _is_shared(graph, left):
-            return [_dense(graph, left[0], right)]
-        if _is_shared(graph, right):
-            return _transposed([_dense(graph, right[0].T, left.swapaxes(1, 2))])
+        if (weights := _shared(graph, left)) is not None:
+            return [_dense(graph, weights, right)]
+        if (weights := _shared(graph, right)) is not None:
+            return _transposed([_dense(graph, weights.T, left.swapaxes(1, 2))])
     return _general(graph, a, b)
 
 
@@ -116,8 +116,10 @@ def _by_blocks(graph: Graph, a: Parts, b: Parts) -> Parts | None:
     ]
 
 
-def _is_shared(graph: Graph, x: Cells) -> bool:
-    return bool((x == x[0]).all()) and graph.known(x[0]) is not None
+def _shared(graph: Graph, x: Cells) -> Cells | None:
+    """The one matrix of the batch, as one table, if it depends on no input."""
+    known = graph.known(x[0]) if (x == x[0]).all() else None
+    return None if known is None else graph.table(known[0], known[1][0])
 
 
 def _dense(graph: Graph, weights: Cells, x: Cells) -> Cells:
