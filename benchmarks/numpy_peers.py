@@ -1,4 +1,4 @@
-"""Batched NumPy WMMSE and scoring, with the same savings as the library's own."""
+"""Batched NumPy RZF, WMMSE and scoring, with the same savings as the library's own."""
 
 import numpy as np
 
@@ -11,6 +11,18 @@ def _adjoint(x: np.ndarray) -> np.ndarray:
 
 def _abs2(x: np.ndarray) -> np.ndarray:
     return x.real**2 + x.imag**2
+
+
+def rzf(H: np.ndarray, power: float, error_variance: float) -> np.ndarray:
+    """Error-aware, with equal powers, at noise 1 and in the type of H."""
+    users = H.shape[2]
+    gram = _adjoint(H) @ H
+    gram[:, range(users), range(users)] += users * (1 / power + error_variance)
+    V = H @ np.linalg.inv(gram)
+    parts = V.view(V.real.dtype)
+    squares = np.einsum("nlk,nlk->nk", parts, parts)
+    parts *= np.repeat(np.sqrt(power / users / (squares[:, ::2] + squares[:, 1::2])), 2, 1)[:, None]
+    return V
 
 
 def wmmse(H: np.ndarray, power: float, iterations: int, error_variance: float = 0.0) -> np.ndarray:
