@@ -27,7 +27,7 @@ from keras_dufp.export.c import library, native
 from keras_dufp.export.c.interface import Interface, runtime
 from keras_dufp.export.subject import Subject
 from keras_dufp.problems import check_problem, simplest, with_defaults
-from keras_dufp.solvers import selection
+from keras_dufp.solvers import selection, strategy
 from keras_dufp.solvers.extrapolation import extrapolated
 
 # Channels, antennas and users.
@@ -133,7 +133,8 @@ def in_c(kernel: Callable, H: np.ndarray, link: Mapping[str, Any]) -> library.Ca
 def multiply_adds(effort: str, antennas: int, users: int) -> int:
     """Those of one channel's matrix products and inverses. All else counts for nothing."""
     refinement = dufp.AdaptiveBeamformer.pretrained(effort).refinement
-    layers, units = refinement.layers_for(antennas, users), refinement.units
+    layers, units = refinement.num_layers, refinement.units
+    layers = strategy.needed_layers(layers, antennas, users) if refinement.skips_layers else layers
     gram, beams = 2 * antennas * users * (users + 1), 4 * antennas * users**2
     inverse = 2 * users**2 * (users + 1)
     # In the first layer the memory is empty.

@@ -17,21 +17,22 @@ from keras_dufp_cli.problem import Problem
 _DECISIVE_FLAGS = ("batches", "batch_size", "learning_rate", "loss", "gamma", "holdout")
 # The rest of the link is in the model's config.
 _DECISIVE_ENTRIES = (*PARAMETERS, "error_covariance", "error_profile", "serving")
-# A run whose model has one of these is of format 2. Its command would have made another in 1.
-_NEW_IN_FORMAT_2 = {"preconditioned", "effort"}
+# For a model with each of these settings, the last format that changed what the command makes.
+_CHANGED_IN = {"preconditioned": 2, "effort": 3}
+_LATEST_FORMAT = 3
 
 
 def training_variables(model: BeamformingModel) -> list[keras.Variable]:
     return [*model.weights, *model.optimizer.variables, model.injection.seed_generator.state]
 
 
-def is_of_format_1(path: str | None) -> bool:
-    """Such a run goes on with the paper's steps, or with an adaptive model of no effort."""
+def format_of(path: str | None) -> int:
+    """That of the run which goes on. It keeps the model that it began with."""
     try:
         with np.load(Path(path or "").expanduser(), allow_pickle=False) as saved:
-            return bool(saved["version"] == 1)
+            return int(saved["version"])
     except Exception:
-        return False  # If there is a file, `restore` says what is wrong with it.
+        return _LATEST_FORMAT  # If there is a file, `restore` says what is wrong with it.
 
 
 class Checkpoint:
@@ -41,7 +42,8 @@ class Checkpoint:
         self._path = args.checkpoint
         self._variables = training_variables(model)
         config = model.get_config() | {"name": None}
-        self._version = 2 if _NEW_IN_FORMAT_2 & config.keys() else 1
+        latest = max(_CHANGED_IN.get(name, 1) for name in config)
+        self._version = min(latest, format_of(self._path))
         flags = [getattr(args, name) for name in _DECISIVE_FLAGS]
         flags += [] if args.objective in (None, "sum") else [args.objective]
         digest = hashlib.sha256(json.dumps([config, flags], sort_keys=True).encode())

@@ -18,7 +18,7 @@ from keras_dufp.models.training import workers
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp.models.training.data import per_sample_inputs
 from keras_dufp_cli import trainee
-from keras_dufp_cli.checkpoint import Checkpoint, is_of_format_1, training_variables
+from keras_dufp_cli.checkpoint import Checkpoint, format_of, training_variables
 from keras_dufp_cli.cluster import make_strategy
 from keras_dufp_cli.console import progress_bar
 from keras_dufp_cli.inputs import check_outputs, read_inputs
@@ -46,11 +46,11 @@ def run(args: Namespace) -> None:
         )
 
     # Only the chief has the checkpoint, which says what kind of run goes on.
-    as_in_format_1 = is_chief and is_of_format_1(args.checkpoint)
+    version = format_of(args.checkpoint if is_chief else None)
     if workers.spans_workers(strategy):
-        as_in_format_1 = bool(workers.copy_from_chief(strategy, [as_in_format_1])[0])
+        version = int(workers.copy_from_chief(strategy, [version])[0])
     # Only the copy is distributed, so that one worker can score and save without the others.
-    model = trainee.make_model(args, problem, source, as_in_format_1)
+    model = trainee.make_model(args, problem, source, version)
     with strategy.scope():
         copy = _compiled_copy(model, args)
     checkpoint = Checkpoint(args, copy, problem) if args.checkpoint and is_chief else None

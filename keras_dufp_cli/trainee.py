@@ -9,6 +9,7 @@ import numpy as np
 import keras_dufp as dufp
 from keras_dufp.downlink.parameters import CELL
 from keras_dufp.downlink.structure import structure_of
+from keras_dufp.models.adaptive import shipped_kernels
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli.link import ERRORS
@@ -16,6 +17,7 @@ from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.problem import Problem
 
 _UIDUFP_OPTIONS = {"layers": "num_layers", "pgd_steps": "num_steps"}
+_FAST_CELL_LAYERS_BEFORE_FORMAT_3 = (0, 3)
 
 
 def check_flags(args: Namespace, source: keras.Model | None) -> None:
@@ -48,9 +50,12 @@ def kind_of(model: BeamformingModel) -> str:
 
 
 def make_model(
-    args: Namespace, problem: Problem, source: BeamformingModel | None, as_in_format_1: bool
+    args: Namespace, problem: Problem, source: BeamformingModel | None, version: int
 ) -> BeamformingModel:
-    """A model whose own link parameters are those of the problem, as far as they can be."""
+    """A model whose own link parameters are those of the problem, as far as they can be.
+
+    It is the one that the command made in this `version` of the checkpoint's format.
+    """
     link = _own_link(problem)
     is_adaptive = args.method == "adaptive" if source is None else kind_of(source) == "adaptive"
     if is_adaptive and problem.cell and structure_of(link).is_textbook:
@@ -71,7 +76,7 @@ def make_model(
         model = _changed(source, link, draws, inject=options["inject"], trainable=True)
     elif args.method == "uidufp":
         sizes = {name: x for key, name in _UIDUFP_OPTIONS.items() if (x := getattr(args, key))}
-        preconditioned = not (args.paper_steps or as_in_format_1)
+        preconditioned = not (args.paper_steps or version == 1)
         model = dufp.UIDUFP(**sizes, **options, preconditioned=preconditioned)
     elif args.method == "dlui":
         for name in problem.cell:
@@ -79,8 +84,16 @@ def make_model(
         model = dufp.DLUI(**options)
     else:
         model = dufp.AdaptiveBeamformer.pretrained(args.effort or "default", **options)
-        if as_in_format_1:
-            source, model = model, _changed(model, {}, {}, effort=None)
+        if version < 3:
+            is_textbook, is_fast = (
+                structure_of(model.start.link()).is_textbook,
+                args.effort == "fast",
+            )
+            effort = {"effort": None} if version == 1 else {}
+            model = _changed(model, {}, {}, skips_layers=False, **effort)
+            kernels = shipped_kernels(is_textbook, is_fast, _FAST_CELL_LAYERS_BEFORE_FORMAT_3)
+            for kernel in model.refinement.kernels:
+                kernel.assign(kernels[kernel.name])
     model.build((None, *problem.size))
     if source is not None:
         model.set_weights(source.get_weights())

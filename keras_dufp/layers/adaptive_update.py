@@ -31,6 +31,8 @@ class AdaptiveUpdate(StateLayer):
         objective, gamma: As for `beamform`. The fair objectives have nothing to train.
         effort: `"default"` and `"best"` add the selection of users that `beamform` has at those
             efforts. For a fair objective it sets the number of iterations.
+        skips_layers: Whether to skip the first half of the layers in the paper's cell, if it has
+            at least 16 antennas, and at least four for each user.
     """
 
     is_feasible = True
@@ -44,6 +46,7 @@ class AdaptiveUpdate(StateLayer):
         objective: str = "sum",
         effort: str | None = None,
         gamma: float = 0.05,
+        skips_layers: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
@@ -53,6 +56,7 @@ class AdaptiveUpdate(StateLayer):
             raise ValueError(f"`units` must be a multiple of 4. Received: units={units}")
         self.seed = seed if seed is None else checks.check_seed(seed)
         self.goal = check_goal(objective, effort, gamma)
+        self.skips_layers = bool(skips_layers)
         seeds = keras.random.SeedGenerator(self.seed)
         self.kernels = [
             self.add_weight(
@@ -73,15 +77,17 @@ class AdaptiveUpdate(StateLayer):
         """With no V it starts from RZF, in a cheaper form or after choosing users."""
         # Reshaping turns the sparse gradients of each layer's slice into ordinary tensors.
         kernels = network.Network(*(tf.reshape(x, x.shape) for x in weights))
-        return strategy.solve(link, kernels, self.goal, V)
+        return strategy.solve(link, kernels, self.goal, V, self.skips_layers)
 
     def get_config(self) -> dict[str, Any]:
         own = {"num_layers": self.num_layers, "units": self.units, "seed": self.seed}
         return super().get_config() | own | self.goal_config()
 
     def goal_config(self) -> dict[str, Any]:
-        plain = strategy.Goal()
-        return {name: x for name, x in self.goal._asdict().items() if x != getattr(plain, name)}
+        """What is not at its default."""
+        plain = strategy.Goal()._asdict() | {"skips_layers": False}
+        own = self.goal._asdict() | {"skips_layers": self.skips_layers}
+        return {name: x for name, x in own.items() if x != plain[name]}
 
 
 def check_goal(objective: Any = "sum", effort: Any = None, gamma: Any = 0.05) -> strategy.Goal:

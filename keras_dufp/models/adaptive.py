@@ -26,14 +26,16 @@ WEIGHTS_FILES = {
     (False, False): _FOLDER / "cell_weights.npz",
     (False, True): _FOLDER / "cell_weights.npz",
 }
-# For real cells, "fast" takes the first and the last of the layers.
-_FAST_CELL_LAYERS = [0, -1]
+# For real cells, "fast" takes these two of the four layers: the best pair on generated cells.
+_FAST_CELL_LAYERS = (1, 3)
 
 
-def shipped_kernels(is_textbook: bool, is_fast: bool) -> dict[str, np.ndarray]:
+def shipped_kernels(
+    is_textbook: bool, is_fast: bool, fast_cell_layers: tuple[int, ...] = _FAST_CELL_LAYERS
+) -> dict[str, np.ndarray]:
     source = WEIGHTS_FILES[is_textbook, is_fast]
     with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        layers = _FAST_CELL_LAYERS if is_fast and not is_textbook else slice(None)
+        layers = list(fast_cell_layers) if is_fast and not is_textbook else slice(None)
         return {name: stored[name][layers] for name in stored}
 
 
@@ -45,7 +47,7 @@ class AdaptiveBeamformer(Unfolded):
     untrained model, and `pretrained` the one behind `beamform`.
 
     Args:
-        num_layers, units, objective, effort, gamma: As for `AdaptiveUpdate`.
+        num_layers, units, objective, effort, gamma, skips_layers: As for `AdaptiveUpdate`.
         power, noise, error_variance, weights: As for `MatchedFilter`; so is a dict input.
         num_draws, error_model, inject: As for `UIDUFP`.
         seed: Of the initial weights and the draws.
@@ -66,6 +68,7 @@ class AdaptiveBeamformer(Unfolded):
         objective: str = "sum",
         effort: str | None = None,
         gamma: float = 0.05,
+        skips_layers: bool = False,
         num_draws: int = 1000,
         error_model: Any = None,
         inject: bool = True,
@@ -83,6 +86,7 @@ class AdaptiveBeamformer(Unfolded):
             objective=objective,
             effort=effort,
             gamma=gamma,
+            skips_layers=skips_layers,
             name="refinement",
             dtype=dtype,
         )
@@ -97,7 +101,7 @@ class AdaptiveBeamformer(Unfolded):
         """A new model with the shipped weights, to fine-tune or export.
 
         With any keyword of real cells it has the weights for those, and otherwise the weights for
-        the paper's cell.
+        the paper's cell. There the default effort sets `skips_layers`.
 
         Args:
             effort: As for `beamform`.
@@ -106,7 +110,9 @@ class AdaptiveBeamformer(Unfolded):
         link = {name: kwargs.get(name) for name in (*PARAMETERS, *CELL)}
         link = check_keywords(with_defaults(link | {"noise": 1.0}))
         is_fast = checks.check_choice("effort", effort, EFFORTS) == "fast"
-        kernels = shipped_kernels(structure_of(link).is_textbook, is_fast)
+        is_textbook = structure_of(link).is_textbook
+        kernels = shipped_kernels(is_textbook, is_fast)
+        kwargs.setdefault("skips_layers", is_textbook and effort == "default")
         model = cls(*kernels["encode"].shape[:2], effort=effort, **kwargs)
         for kernel in model.refinement.kernels:
             kernel.assign(kernels[kernel.name])

@@ -103,7 +103,8 @@ class _Solver:
     def __call__(self, link: Link) -> Matrix:
         names = (_stored_name(link.structure.is_textbook, name) for name in Network._fields)
         network = Network(*(tf.constant(self.kernels[name], link.H.dtype) for name in names))
-        return strategy.solve(link, network, self.goal).like(link.H)
+        skips_layers = self.goal.effort == "default"
+        return strategy.solve(link, network, self.goal, None, skips_layers).like(link.H)
 
 
 def _stored_name(is_textbook: bool, kernel: str) -> str:

@@ -48,6 +48,9 @@ class Network(NamedTuple):
     def layers(self) -> int:
         return self.encode.shape[0]
 
+    def last(self, count: int) -> "Network":
+        return self if count == self.layers else Network(*(x[-count:] for x in self))
+
     def empty_memory(self, row: Matrix) -> Matrix:
         """`[units, K]`, for a row of K."""
         return zeros_like(row) + constant(np.zeros((self.encode.shape[1], 1)), row.dtype)

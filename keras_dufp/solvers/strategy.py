@@ -18,6 +18,8 @@ TRAINED_GAMMA = 0.05
 _FAIR_ITERATIONS = {None: 10, "fast": 3, "default": 10, "best": 100}
 # The errors grow by this factor for each standard deviation that the quantile lies deeper.
 _CAUTION = 1.25
+# With so many antennas, for each user and in all, RZF starts close to the optimum.
+_AMPLE_PER_USER, _AMPLE_IN_ALL = 4, 16
 
 
 class Goal(NamedTuple):
@@ -28,8 +30,22 @@ class Goal(NamedTuple):
     gamma: float = TRAINED_GAMMA
 
 
-def solve(link: Link, network: Network, goal: Goal, V: Matrix | None = None) -> Matrix:
+def easily_served(antennas: int) -> int:
+    """The most users for whom so many antennas are ample."""
+    return antennas // _AMPLE_PER_USER if antennas >= _AMPLE_IN_ALL else 0
+
+
+def needed_layers(layers: int, antennas: int, users: int) -> int:
+    """In the paper's cell. With ample antennas the first half of them earns next to nothing."""
+    return layers - layers // 2 if users <= easily_served(antennas) else layers
+
+
+def solve(
+    link: Link, network: Network, goal: Goal, V: Matrix | None = None, skips_layers: bool = False
+) -> Matrix:
     """Improve V, or with none, start from error-aware RZF."""
+    if skips_layers and link.structure.is_textbook:
+        network = network.last(needed_layers(network.layers, link.H.rows, link.users))
 
     def refine(link: Link) -> Matrix:
         return _refine(_cautious(link, goal.gamma), network, goal, V)

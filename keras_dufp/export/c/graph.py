@@ -217,7 +217,7 @@ class Graph:
 
 
 def _order_in_memory(operands: list[Cells]) -> np.ndarray:
-    """That of an operand that lies side by side, if there is one. The result can then replace it."""
+    """That of an operand that lies side by side, if there is one. The result can replace it."""
     for x in map(np.abs, operands):
         order = np.argsort(x)
         if x[0] >= FIRST_CELL and (np.diff(x[order]) == 1).all():
