@@ -20,17 +20,16 @@ _LEAST_GAP = {tf.float32: 1e-14, tf.float64: 1e-30}
 
 
 def eigenbasis(x: Any) -> BlockDiagonal:
-    """`eigenvectors` of either kind of matrix. It has no gradient: an eigenvalue's needs none."""
-    if isinstance(x, Diagonal):
-        return Diagonal(zeros_like(x.entries) + 1)
-    return eigenvectors(x.holding(x.each.holding(tf.stop_gradient(x.each.data))))
+    """`eigenvectors` of either kind of matrix."""
+    return Diagonal(zeros_like(x.entries) + 1) if isinstance(x, Diagonal) else eigenvectors(x)
 
 
-def eigenvalues(x: BlockDiagonal, basis: BlockDiagonal | None = None) -> Matrix:
+def eigenvalues(x: Any, basis: BlockDiagonal | None = None) -> Matrix:
     """Of positive semidefinite blocks, `[1, K N]`."""
     if isinstance(x, Diagonal):
         return x.entries
-    basis = basis or eigenbasis(x)
+    # An eigenvalue's gradient needs none from its vector.
+    basis = basis or eigenvectors(x.holding(x.each.holding(tf.stop_gradient(x.each.data))))
     return maximum((basis.adjoint @ x @ basis).diagonal, 0)
 
 
