@@ -22,9 +22,12 @@ METHODS = (
     "extrapolated-wmmse",
     "greedy-wmmse",
     "block-diagonalisation",
+    "least-leakage",
+    "greedy-scheduler",
 )
 DEFAULT_NMSE_DB = -13.0
 DEFAULT_GROUPS = 1000
+DEFAULT_ITERATIONS = 100
 
 
 class _Parser(argparse.ArgumentParser):
@@ -94,7 +97,8 @@ def _add_goal(add: Any) -> None:
         "--objective",
         type=lambda text: text.replace("-", "_"),
         choices=("sum", "proportional_fair", "max_min"),
-        help="what the pretrained model, or training, maximises (sum)",
+        help="what the pretrained model or training maximises (sum), or greedy-scheduler "
+        "(proportional_fair)",
     )
     add("--effort", choices=("fast", "default", "best"), help="of the pretrained model (default)")
     add("--gamma", type=values.probability, default=0.05, help="the outage probability (0.05)")
@@ -113,7 +117,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         "link",
         "Linear powers are in watts if dBm is used too. A,B,... gives one value for each user, "
         "antenna or site. What is left out comes from --model if there is one, or is noise 1, "
-        f"--nmse-db {DEFAULT_NMSE_DB:g}, weights 1 and, if there is no other limit, power 10.",
+        f"--nmse-db {DEFAULT_NMSE_DB:g}, weights 1 and, if there is no other limit, power 10. "
+        "With --bands-per-precoder, the bands are the layout's F, or else its last batch axis.",
     )
     add = add_link(link)
     add("--nmse-db", type=values.level, help="error variance over a user's mean gain at each site")
@@ -142,7 +147,7 @@ def _add_method(add: Any, text: str, **options: Any) -> None:
 
 def _add_iterations(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--iterations", type=count, default=100, help="of each kind of WMMSE, and of FP (100)")
+    add("--iterations", type=count, help=f"of each kind of WMMSE, and of FP ({DEFAULT_ITERATIONS})")
     add("--start", choices=("matched-filter", "rzf"), help="of plain WMMSE and FP (matched-filter)")
 
 
@@ -164,8 +169,13 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     _add_problem(parser)
     _add_output(parser, "also write the table as .csv", required=False)
     add = parser.add_argument
-    add("--plot", metavar="FILE", help="draw the distributions of rates as .png, .pdf or .svg")
-    _add_method(add, "may repeat (all that suit the link, but fp and best-known)", action="append")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the distributions of rates, and who is served on which band of a carrier, as "
+        ".png, .pdf or .svg",
+    )
+    _add_method(add, "may repeat (the usual ones that suit the link)", action="append")
     add("--model", action="append", default=[], help="a .keras file to add; may repeat")
     _add_iterations(parser)
 

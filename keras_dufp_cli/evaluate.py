@@ -3,13 +3,12 @@
 import csv
 from argparse import Namespace
 
-import numpy as np
-
+from keras_dufp.downlink.parameters import user_antennas_of
 from keras_dufp.evaluation import interval_of_mean
 from keras_dufp.files import atomic_path
 from keras_dufp.files.errors import printable
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp_cli import methods, plot
+from keras_dufp_cli import fairness, methods, plot
 from keras_dufp_cli.arguments import METHODS
 from keras_dufp_cli.console import say
 from keras_dufp_cli.inputs import check_outputs, read_inputs
@@ -18,14 +17,16 @@ from keras_dufp_cli.pools import write_members
 from keras_dufp_cli.problem import Problem
 
 _COLUMNS = ("method", "robust_wsr", "difference", "interval_95", "wsr_on_estimate")
-_USER_COLUMNS = ("worst_user_rate", "share_served")
-_LEAST_SERVED_RATE = 0.01
+_USER_COLUMNS = {
+    "worst_user_rate": lambda rates, weights: fairness.least_rate(rates, weights > 0),
+    "share_served": fairness.share_served,
+}
+_CARRIER_COLUMNS = {"geometric_mean_rate": fairness.geometric_mean}
 
 
 def run(args: Namespace) -> None:
     check_outputs(args, out=[".csv"], plot=plot.SUFFIXES)
-    if args.method and "adaptive" not in args.method:
-        methods.refuse_goal(args)
+    methods.refuse_goal(args, args.method or METHODS)
     models = {path: load_model(path) for path in args.model}
     problem, _, groups = read_inputs(args, next(iter(models.values()), None))
     for model in models.values():
@@ -35,18 +36,21 @@ def run(args: Namespace) -> None:
     solvers |= _named_solvers(args, problem)
 
     print(f"Rates in bit/s/Hz, at gamma {args.gamma:g}; differences are paired with the first row.")
-    table, width = [[*_COLUMNS, *_USER_COLUMNS]], max(map(len, [*solvers, _COLUMNS[0]]))
+    measures = _USER_COLUMNS | (_CARRIER_COLUMNS if problem.bands else {})
+    table, width = [[*_COLUMNS, *measures]], max(map(len, [*solvers, _COLUMNS[0]]))
     print(table[0][0].ljust(width), *table[0][1:], sep="  ", flush=True)
-    counted, reference, distributions = problem.can_be_served(), None, {}
+    weights, reference, results = problem.counted_weights(), None, {}
     for label, solver in solvers.items():
         beamformers = methods.solve_with_progress(solver, problem, label)
         scores, rates = (f(beamformers, args) for f in (problem.robust_wsr, problem.outage_rates))
         reference = scores if reference is None else reference
         gain = scores - reference
         values = scores.mean(), gain.mean(), interval_of_mean(gain), problem.wsr(beamformers).mean()
-        cells = ["" if x is None else f"{x:.4f}" for x in (*values, *_fairness(rates, counted))]
+        of_users = (measure(rates, weights) for measure in measures.values())
+        cells = ["" if x is None else f"{x:.4f}" for x in (*values, *of_users)]
         table.append([_as_text(label), *cells])
-        distributions[label] = scores, rates[counted]
+        first = beamformers[0].copy() if problem.bands else None
+        results[label] = plot.Result(scores, rates[weights > 0], first)
         padded = map(str.rjust, cells, map(len, table[0][1:]))
         print(label.ljust(width), *padded, sep="  ", flush=True)
 
@@ -59,16 +63,9 @@ def run(args: Namespace) -> None:
         print(f"Wrote {args.out}")
     write_members(args, groups)
     if args.plot is not None:
-        plot.save_distributions(args.plot, distributions, args.gamma, args.overwrite)
+        size = user_antennas_of(problem.entries)
+        plot.save(args.plot, results, args.gamma, size, args.overwrite)
         print(f"Wrote {args.plot}")
-
-
-def _fairness(rates: np.ndarray, counted: np.ndarray) -> tuple[float | None, float | None]:
-    """The mean of each channel's least outage rate, and the share of users served."""
-    if not counted.any():
-        return None, None
-    worst = np.where(counted, rates, np.inf).min(-1)[counted.any(-1)]
-    return worst.mean(), np.mean(rates[counted] >= _LEAST_SERVED_RATE)
 
 
 def _as_text(label: str) -> str:
@@ -77,8 +74,9 @@ def _as_text(label: str) -> str:
 
 
 def _named_solvers(args: Namespace, problem: Problem) -> dict[str, methods.Solver]:
-    solvers = {}
-    for method in args.method or _suitable_methods(problem):
+    solvers, chosen = {}, args.method or _suitable_methods(problem)
+    methods.warn_of_unused(args, chosen)
+    for method in chosen:
         solvers[method] = methods.named_solver(method, args, problem)
         if method == "adaptive" and "objective" in methods.goal_of(args):
             solvers[f"{method} for sum"] = methods.named_solver(
@@ -94,6 +92,8 @@ def _suitable_methods(problem: Problem) -> list[str]:
     on_request = {"fp", "best-known"}
     if "user_antennas" not in problem.cell:
         on_request.add("block-diagonalisation")
+    if not problem.bands:
+        on_request |= {"least-leakage", "greedy-scheduler"}
     reasons = {name: methods.obstacle(name, problem) for name in METHODS if name not in on_request}
     if left_out := [f"{name} {reason}" for name, reason in reasons.items() if reason]:
         say(f"left out: {'; '.join(left_out)}")

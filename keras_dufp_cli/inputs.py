@@ -1,5 +1,6 @@
 """Reads and checks all that a command works on, and says what was taken."""
 
+import math
 import os
 import warnings
 from argparse import Namespace
@@ -10,8 +11,9 @@ import keras
 import numpy as np
 
 from keras_dufp import checks, problems
-from keras_dufp.downlink.parameters import AXES, CELL, user_antennas_of
+from keras_dufp.downlink.parameters import AXES, CELL, rank_of, user_antennas_of
 from keras_dufp.files import ChannelFile, check_output, read_channel_file
+from keras_dufp.files.layouts import BANDS, TIMES, as_layout, complex_axes
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli import link as links
 from keras_dufp_cli import pools
@@ -81,6 +83,8 @@ def read_inputs(args: Namespace, model: keras.Model | None) -> Inputs:
         channel, groups = _groups(args, file, size, given)
 
     link = links.merged(own, given, args)
+    if "bands_per_precoder" in link:
+        _check_bands(args, file)
     if _keeps_total_limit(args, given):
         link["power"] = problems.DEFAULT_POWER
     link, sites = links.with_sites(link, {"the file": file.sites, "--sites": args.sites})
@@ -88,15 +92,26 @@ def read_inputs(args: Namespace, model: keras.Model | None) -> Inputs:
     if size != user_antennas_of(own) and "user_antennas" in own:
         raise ValueError(f"the model is for users of {own['user_antennas']} antennas, not {size}")
     if "streams" in own:
-        entries["streams"] = link["streams"]
+        # Even as many as a user has antennas, or the model would keep its own.
+        entries.setdefault("streams", size)
     if isinstance(model, BeamformingModel):
         model.adapt_to_size(*channel.shape[-2:])
     named = {*given, *(links.ERRORS if args.nmse_db is not None else ())}
-    problem = Problem(entries, np.arange(channel[..., 0, 0].size), frozenset(named))
+    rows = np.arange(math.prod(channel.shape[: -rank_of(entries)]))
+    problem = Problem(entries, rows, frozenset(named))
 
     say_read(args, file, size, _sizes(problem, sites, users if groups else None))
     print(f"Link: {links.described(link, args.nmse_db)}", flush=True)
     return Inputs(problem, file, groups)
+
+
+def _check_bands(args: Namespace, file: ChannelFile) -> None:
+    axes = complex_axes(as_layout(args.layout))
+    if file.single or (TIMES in axes and BANDS not in axes):
+        raise ValueError(
+            "--bands-per-precoder, or a model that has it, needs an axis of bands: F in --layout, "
+            f"or else the last batch axis. In the layout {args.layout}, {args.file} has none"
+        )
 
 
 def _groups(
@@ -135,7 +150,8 @@ def _sizes(problem: Problem, sites: int, positions: int | None) -> str:
     drawn = f" drawn from {positions} positions" if positions else ""
     at_sites = f" at {sites} sites" if sites > 1 else ""
     each = f" of {size} antennas" if size > 1 else ""
+    bands = f" of {problem.bands[0]} bands" if problem.bands else ""
     return (
-        f"{len(problem)} channels{drawn}, {antennas} antennas{at_sites}, "
+        f"{len(problem)} {problem.unit}s{bands}{drawn}, {antennas} antennas{at_sites}, "
         f"{columns // size} users{each}, mean SNR {snr_db:.1f} dB"
     )

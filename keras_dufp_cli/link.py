@@ -12,6 +12,7 @@ from keras_dufp.downlink.parameters import (
     LIMITS,
     PARAMETERS,
     full_shape,
+    group_size_of,
     sites_of,
     trailing_shape,
     user_antennas_of,
@@ -93,6 +94,8 @@ def checked_entries(
     if link.keys().isdisjoint(ERRORS):
         ratio = 10 ** ((DEFAULT_NMSE_DB if nmse_db is None else nmse_db) / 10)
         variance = gains(channel, user_antennas_of(entries), sites) * ratio
+        if group_size_of(entries):
+            variance = _mean_on_carrier(variance)
         entries["error_variance"] = variance.mean(-1)
         if sites > 1:
             errors["error_profile"] = np.repeat(variance, antennas // sites, -1)
@@ -110,6 +113,12 @@ def gains(channel: np.ndarray, user_antennas: int, sites: int = 1) -> np.ndarray
     *batch, antennas, columns = channel.shape
     shape = (*batch, sites, antennas // sites, columns // user_antennas, user_antennas)
     return np.mean(np.abs(channel).reshape(shape) ** 2, -3, dtype=float).mean(-1).swapaxes(-2, -1)
+
+
+def _mean_on_carrier(gain: np.ndarray) -> np.ndarray:
+    """`[..., 1, K, S]`, from `[..., F, K, S]`. Null bands, of zeros alone, do not count."""
+    used = gain.any((-2, -1), keepdims=True).sum(-3, keepdims=True)
+    return gain.sum(-3, keepdims=True) / np.maximum(used, 1)
 
 
 def _check_lengths(entries: dict[str, Any]) -> None:

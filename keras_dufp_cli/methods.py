@@ -1,5 +1,7 @@
 """The methods that `solve` and `evaluate` offer."""
 
+import math
+import warnings
 from argparse import Namespace
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
@@ -9,7 +11,8 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp import baselines
-from keras_dufp.downlink.parameters import CELL, stream_count
+from keras_dufp.downlink.parameters import CARRIER, CELL, stream_count
+from keras_dufp_cli.arguments import DEFAULT_ITERATIONS
 from keras_dufp_cli.console import progress_bar
 from keras_dufp_cli.link import ERRORS
 from keras_dufp_cli.link_flags import flag
@@ -19,11 +22,11 @@ from keras_dufp_cli.problem import Problem
 Solver = Callable[[Problem], np.ndarray]
 
 _ENTRIES_PER_UPDATE = 2**17
-_SEARCHES_PER_UPDATE = 64
+_LEAST_CHANNELS_PER_UPDATE = 64
 
 
 class _Method(NamedTuple):
-    """`cell` has the keywords of real cells that it honours, and `flags` those of its own."""
+    """`cell` has the keywords of real cells and carriers that it honours; `flags` are its own."""
 
     function: Callable[..., np.ndarray]
     cell: Collection[str] = ()
@@ -36,6 +39,7 @@ def _on_served(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]
 
 
 _ITERATIVE = ("iterations", "start")
+_DEFAULTS = {"iterations": DEFAULT_ITERATIONS, "start": "matched-filter"}
 _METHODS = {
     "adaptive": _Method(dufp.beamform, CELL, ("objective", "effort", "gamma"), True),
     "wmmse": _Method(baselines.wmmse, CELL, _ITERATIVE),
@@ -48,7 +52,11 @@ _METHODS = {
     "best-known": _Method(baselines.best_known, (), ("gamma", "seed"), True),
     "extrapolated-wmmse": _Method(baselines.extrapolated_wmmse, CELL, ("iterations",), True),
     "greedy-wmmse": _Method(baselines.greedy_wmmse, (), ("iterations",), True),
-    "block-diagonalisation": _Method(baselines.block_diagonalisation, set(CELL) - {"serving"}),
+    "block-diagonalisation": _Method(
+        baselines.block_diagonalisation, set(CELL) - {"serving", *CARRIER}
+    ),
+    "least-leakage": _Method(baselines.least_leakage, CELL, (), True),
+    "greedy-scheduler": _Method(baselines.greedy_scheduler, CELL, ("objective",), True),
 }
 
 
@@ -75,9 +83,11 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     if reason := obstacle(method, problem):
         raise ValueError(f"--method {method} {reason}")
     chosen = _METHODS[method]
-    options = {name: getattr(args, name) for name in chosen.flags} | changes
+    options = {name: x for name, x in _DEFAULTS.items() if name in chosen.flags}
+    options |= {name: x for name in chosen.flags if (x := getattr(args, name)) is not None}
+    options |= changes
     if "start" in options:
-        options["start"] = (options["start"] or "matched-filter").replace("-", "_")
+        options["start"] = options["start"].replace("-", "_")
 
     def solve(block: Problem) -> np.ndarray:
         link = {k: x for k, x in block.link.items() if chosen.knows_errors or k not in ERRORS}
@@ -86,10 +96,22 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     return solve
 
 
-def refuse_goal(args: Namespace) -> None:
-    """For where the pretrained model does not run."""
+def refuse_goal(args: Namespace, chosen: Collection[str]) -> None:
+    """Refuses an objective or an effort that none of these methods takes."""
     for name, value in goal_of(args).items():
-        raise ValueError(f"only --method adaptive can honour {flag(name)} {value}")
+        if not set(takers := _takers(name)) & set(chosen):
+            raise ValueError(f"only --method {' or '.join(takers)} can honour {flag(name)} {value}")
+
+
+def warn_of_unused(args: Namespace, chosen: Collection[str]) -> None:
+    for name in _ITERATIVE:
+        if getattr(args, name) and not set(takers := _takers(name)) & set(chosen):
+            message = f"{flag(name)} has no effect here; it is for --method {', '.join(takers)}"
+            warnings.warn(message, stacklevel=1)
+
+
+def _takers(name: str) -> list[str]:
+    return [method for method, row in _METHODS.items() if name in row.flags]
 
 
 def model_solver(model: keras.Model, **goal: str) -> Solver:
@@ -104,10 +126,11 @@ def model_solver(model: keras.Model, **goal: str) -> Solver:
 
 
 def solve_with_progress(solver: Solver, problem: Problem, label: str) -> np.ndarray:
-    size = max(_ENTRIES_PER_UPDATE // int(np.prod(problem.size)), 64)
-    size = _SEARCHES_PER_UPDATE if label == "best-known" else size
-    beamformers = np.empty((len(problem), *problem.size), problem.entries["channel"].dtype)
-    with progress_bar(len(problem), label, "channel") as bar:
+    channels = 0 if label == "best-known" else _ENTRIES_PER_UPDATE // math.prod(problem.size)
+    size = math.ceil(max(channels, _LEAST_CHANNELS_PER_UPDATE) / math.prod(problem.bands))
+    shape = (len(problem), *problem.bands, *problem.size)
+    beamformers = np.empty(shape, problem.entries["channel"].dtype)
+    with progress_bar(len(problem), label, problem.unit) as bar:
         for rows, block in problem.blocks(size):
             beamformers[rows] = solver(block)
             bar.update(len(block))

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import AXES, CELL, full_shape
+from keras_dufp.downlink.parameters import AXES, CELL, ERRORS, full_shape, matrix_size, rank_of
 
 # A covariance for each channel is L times the channels' size, so few are formed at once.
 _MOST_COVARIANCE_ENTRIES = 2**24
+# What a rate depends on, beside the errors.
+_SCORED = {"noise", "user_antennas", "bands_per_precoder", "max_rate"}
 
 
 @dataclass(frozen=True)
 class Problem:
     """Some of the channels in a file, with their link.
+
+    With `bands_per_precoder` the last batch axis is the bands, and each row is a whole carrier.
 
     Attributes:
         entries: `channel` and the link, with the file's batch axes. A diagonal covariance is kept
@@ -39,11 +43,25 @@ class Problem:
     @property
     def size(self) -> tuple[int, int]:
         """L and K N."""
-        return self.entries["channel"].shape[-2:]
+        return matrix_size(self.entries)
+
+    @property
+    def bands(self) -> tuple[int, ...]:
+        """`(F,)` on carriers, and else `()`."""
+        return self.entries["channel"].shape[-rank_of(self.entries) : -2]
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The file's axes that `rows` counts through."""
+        return self.entries["channel"].shape[: -rank_of(self.entries)]
+
+    @property
+    def unit(self) -> str:
+        return "carrier" if self.bands else "channel"
 
     @property
     def channel(self) -> np.ndarray:
-        """`[n, L, K N]`."""
+        """`[n, L, K N]` or `[n, F, L, K N]`."""
         return self._taken(self.entries["channel"], 2)
 
     @property
@@ -56,7 +74,7 @@ class Problem:
 
     @property
     def cell(self) -> list[str]:
-        """The keywords of real cells that it has."""
+        """The keywords of real cells and carriers that it has."""
         names = (name.replace("profile", "covariance") for name in self.entries)
         return [name for name in names if name in CELL]
 
@@ -69,27 +87,28 @@ class Problem:
         return self._taken(value, len(AXES[name])) if self.varies(name) else value
 
     def _taken(self, value: np.ndarray, rank: int) -> np.ndarray:
-        batch = self.entries["channel"].shape[:-2]
-        spread = np.broadcast_to(value, (*batch, *value.shape[-rank:]))
+        batch = self.batch_shape or (1,)
+        spread = np.broadcast_to(value, (*batch, *self.bands, *value.shape[-rank:]))
         return spread[np.unravel_index(self.rows, batch)]
 
     def blocks(self, most: int | None = None) -> Iterator[tuple[slice, "Problem"]]:
         size = most or len(self)
         if self.varies("error_covariance") or self.varies("error_profile"):
-            each = math.prod(full_shape("error_covariance", self.entries)[-3:])
+            each = math.prod(self.bands + full_shape("error_covariance", self.entries)[-3:])
             size = min(size, max(_MOST_COVARIANCE_ENTRIES // each, 1))
         for first in range(0, len(self), size):
             yield slice(first, first + size), self[first : first + size]
 
-    def can_be_served(self) -> np.ndarray:
-        """Which users have a weight, a channel and a site, `[n, K]`."""
+    def counted_weights(self) -> np.ndarray:
+        """The users' weights, `[n, K]`, with 0 for those who have no channel or no site."""
         weights = self.value("weights")
-        heard = self.channel.any(1).reshape(*weights.shape, -1).any(-1)
+        heard = self.channel.any(-2).reshape(*weights.shape, -1).any(-1)
         serving = np.atleast_2d(self.value("serving") if "serving" in self.entries else True)
-        return (weights > 0) & heard & serving.any(-2)
+        counted = weights * heard * serving.any(-2)
+        return counted.max(1) if self.bands else counted
 
     def wsr(self, beamformers: np.ndarray) -> np.ndarray:
-        names = self.entries.keys() & {"noise", "weights", "user_antennas"}
+        names = self.entries.keys() & {*_SCORED, "weights"}
         return dufp.wsr(self.channel, beamformers, **{name: self.value(name) for name in names})
 
     def robust_wsr(self, beamformers: np.ndarray, args: Namespace) -> np.ndarray:
@@ -101,7 +120,7 @@ class Problem:
     def _on_draws(
         self, score: Callable, beamformers: np.ndarray, args: Namespace, *more: str
     ) -> np.ndarray:
-        names = {"noise", "error_variance", "error_covariance", "user_antennas", *more}
+        names = {*_SCORED, *ERRORS, *more}
         scores = []
         for rows, block in self.blocks():
             link = {name: x for name, x in block.link.items() if name in names}

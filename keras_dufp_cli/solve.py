@@ -16,9 +16,10 @@ def run(args: Namespace) -> None:
     has_names = Path(args.out).suffix.lower() in NAMED_ARRAY_SUFFIXES
     _check_room(args, has_names)
     model = load_model(args.model) if args.model else None
-    if model is None and args.method != "adaptive":
-        methods.refuse_goal(args)
+    if model is None:
+        methods.refuse_goal(args, [args.method])
     problem, file, groups = read_inputs(args, model)
+    methods.warn_of_unused(args, [] if model else [args.method])
     if model is None:
         solver = methods.named_solver(args.method, args, problem)
     else:
@@ -27,15 +28,16 @@ def run(args: Namespace) -> None:
     label = args.model or args.method
     beamformers = methods.solve_with_progress(solver, problem, label)
 
-    batch = () if file.single and not groups else problem.entries["channel"].shape[:-2]
+    batch = () if file.single and not groups else problem.batch_shape
     per_user = {"members": groups.members} if groups and has_names else {}
     if args.outage_rates:
         per_user["outage_rates"] = problem.outage_rates(beamformers, args).reshape(*batch, -1)
     save_results(
         args.out,
         with_batch_axis(as_layout(args.layout)) if groups else args.layout,
-        beamformers=beamformers.reshape(*batch, *problem.size),
+        beamformers=beamformers.reshape(*batch, *beamformers.shape[1:]),
         per_user=per_user,
+        per_carrier=bool(problem.bands),
         user_antennas=problem.entries.get("user_antennas", 1),
         sites=file.sites,
         overwrite=args.overwrite,

@@ -64,8 +64,8 @@ def run(args: Namespace) -> None:
             variable.assign(value)
     _fit(copy, training, args, checkpoint)
 
-    digest = hashlib.sha256(b"".join(weight.tobytes() for weight in copy.get_weights()))
-    print(f"Trained on {len(training)} channels; weights {digest.hexdigest()[:12]}", flush=True)
+    digest = hashlib.sha256(b"".join(weight.tobytes() for weight in copy.get_weights())).hexdigest()
+    print(f"Trained on {len(training)} {problem.unit}s; weights {digest[:12]}", flush=True)
     if not is_chief:
         return
     before = score_model(model, scoring, args)

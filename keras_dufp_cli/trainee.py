@@ -135,6 +135,7 @@ def _own_link(problem: Problem) -> dict[str, Any]:
 
 def _per_user(values: np.ndarray) -> Any:
     """One value if it can be, so that the model also serves other numbers of users."""
+    values = values.reshape(-1, values.shape[-1])
     if (values != values[0]).any() or (values == values.flat[0]).all():
         return float(np.median(values))
     return values[0].tolist()

@@ -8,7 +8,7 @@ import numpy as np
 import keras_dufp as dufp
 from keras_dufp.downlink.parameters import PARAMETERS
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp_cli import methods, trainee
+from keras_dufp_cli import fairness, methods, trainee
 from keras_dufp_cli.console import say
 from keras_dufp_cli.link import ERRORS
 from keras_dufp_cli.problem import Problem
@@ -19,9 +19,8 @@ _ADVICE = {
     "paper-steps": "the preconditioned steps of --method uidufp, without --paper-steps",
     "dlui": "more channels and --batches, or --method uidufp",
 }
-_MEASURES = {"max_min": "Least weighted rate", "proportional_fair": "Geometric mean rate"}
-# One user with no rate must not hide what the others get.
-_LEAST_RATE = 1e-3
+_TITLES = {"max_min": "Least weighted rate", "proportional_fair": "Geometric mean rate"}
+_MEASURES = {"max_min": fairness.least_rate, "proportional_fair": fairness.geometric_mean}
 
 
 class Score(NamedTuple):
@@ -47,13 +46,13 @@ def report(
     after = score_model(model, problem, args)
     rzf = _score(methods.named_solver("error-aware-rzf", args, problem), problem, args)
     for title, scores in zip(
-        ("Robust WSR", _MEASURES.get(args.objective)),
+        ("Robust WSR", _TITLES.get(args.objective)),
         zip(before, after, rzf, strict=True),
         strict=True,
     ):
         if title:
             figures = "{:.4f} before, {:.4f} after; error-aware RZF has {:.4f}".format(*scores)
-            print(f"{title} on {len(problem)} {kind} channels: {figures}")
+            print(f"{title} on {len(problem)} {kind} {problem.unit}s: {figures}")
     if after.goal < before.goal:
         say("warning: training lowered the score; try more channels or a lower --learning-rate")
     if round(after.goal, 4) < round(rzf.goal, 4):
@@ -66,11 +65,8 @@ def report(
 def _score(solver: methods.Solver, problem: Problem, args: Namespace) -> Score:
     beamformers = methods.solve_with_progress(solver, problem, "score")
     robust = float(problem.robust_wsr(beamformers, args).mean())
-    if args.objective not in _MEASURES or not (counted := problem.can_be_served()).any():
+    if args.objective not in _MEASURES:
         return Score(robust, robust)
-    rates, weights = problem.outage_rates(beamformers, args), problem.value("weights")
-    rates, weights = (np.ma.masked_array(x, ~counted) for x in (rates, weights))
-    if args.objective == "max_min":
-        return Score(robust, float((rates / weights).min(-1).mean()))
-    logarithms = (weights * np.log(np.maximum(rates, _LEAST_RATE))).sum(-1) / weights.sum(-1)
-    return Score(robust, float(np.exp(logarithms).mean()))
+    rates = problem.outage_rates(beamformers, args)
+    goal = _MEASURES[args.objective](rates, problem.counted_weights())
+    return Score(robust, robust if goal is None else goal)

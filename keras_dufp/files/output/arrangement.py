@@ -44,11 +44,12 @@ def arrange_beamformers(
 
 
 def arrange_companion(
-    values: np.ndarray, own_rank: int, layout: Layout, batch_last: bool
+    values: np.ndarray, own_rank: int, layout: Layout, batch_last: bool, lacks_bands: bool = False
 ) -> np.ndarray:
     """Arranges `[..., K]` or `[..., K, L, L]`: with the batch last, as `[L, L, K, ...]`."""
     rank = max(values.ndim - own_rank, 0)
-    batch, own = list(np.argsort(batch_order(layout, rank))), list(range(rank, values.ndim))
+    order = batch_order(layout, rank + lacks_bands)[:rank]
+    batch, own = list(np.argsort(order)), list(range(rank, values.ndim))
     return values.transpose(own[-2:] + own[:-2] + batch if batch_last else batch + own)
 
 

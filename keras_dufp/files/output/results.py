@@ -72,6 +72,7 @@ def save_results(
     channels: ArrayLike | None = None,
     error_covariance: ArrayLike | None = None,
     per_user: Mapping[str, ArrayLike] | None = None,
+    per_carrier: bool = False,
     user_antennas: int | None = None,
     sites: int | None = None,
     overwrite: bool = False,
@@ -86,6 +87,7 @@ def save_results(
         error_covariance: `[..., K, L, L]`, saved under this name for `read_covariance`.
         per_user: Real arrays `[..., K]` by name, such as rates. They keep their type, and are
             `[K, ...]` if the layout has its batch axes last.
+        per_carrier: Whether those arrays lack the last batch axis of the channels, the bands.
         user_antennas: As for `save_beamformers`.
         sites: As for `save_beamformers`.
         overwrite: Whether to replace an existing file.
@@ -98,7 +100,7 @@ def save_results(
     try:
         for name, given in (per_user or {}).items():
             values = _checked(name, given, suffix, is_matrix=False)
-            arrays[name] = arrange_companion(values, 1, layout, batch_last)
+            arrays[name] = arrange_companion(values, 1, layout, batch_last, per_carrier)
         if beamformers is not None:
             values = _checked("beamformers", beamformers, suffix)
             arrays["V"] = arrange_beamformers(values, layout, user_antennas, sites)
