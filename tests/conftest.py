@@ -1,20 +1,41 @@
 import gc
 import os
+from collections import Counter
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
-# The problems here are tiny, so LLVM's optimiser would take longer than it saves.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The problems here are tiny, so LLVM's optimiser would take longer than it saves, and XLA's older
+# code generators compile in half the time. solvers/test_optimised.py has the users' settings.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 "
+    "--xla_backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",
+)
 
 import keras
 import pytest
+import tensorflow as tf
 from hypothesis import settings
 
 # Traced graphs are millions of long-lived objects, which frequent collections would visit.
 gc.set_threshold(20_000)
+# It costs a twentieth of each eager operation, and only shortens tracebacks.
+tf.debugging.disable_traceback_filtering()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # xdist would hand out the files with few tests last, and some of those take minutes.
+    config.option.loadscopereorder = False
+
+
+def pytest_collection_modifyitems(config, items):
+    """Gives workers the files with most slow tests first, so that they end together."""
+    if hasattr(config, "workerinput"):
+        slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+        items.sort(key=lambda item: -slow[item.path])
 
 
 @pytest.fixture
