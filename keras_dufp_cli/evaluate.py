@@ -22,6 +22,8 @@ _USER_COLUMNS = {
     "share_served": fairness.share_served,
 }
 _CARRIER_COLUMNS = {"geometric_mean_rate": fairness.geometric_mean}
+# What the methods that take an objective maximise by default.
+_OBJECTIVES = {"adaptive": "sum", "greedy-scheduler": "proportional_fair"}
 
 
 def run(args: Namespace) -> None:
@@ -77,8 +79,13 @@ def _named_solvers(args: Namespace, problem: Problem) -> dict[str, methods.Solve
     solvers, chosen = {}, args.method or _suitable_methods(problem)
     methods.warn_of_unused(args, chosen)
     for method in chosen:
-        solvers[method] = methods.named_solver(method, args, problem)
-        if method == "adaptive" and "objective" in methods.goal_of(args):
+        changes = {}
+        if method == "greedy-scheduler" and args.objective == "max_min":
+            say(f"{method} has no --objective max_min, and runs for proportional_fair")
+            changes["objective"] = "proportional_fair"
+        solvers[method] = methods.named_solver(method, args, problem, **changes)
+        # The table's first column is a sum, so a fair method must not stand there alone.
+        if method in _OBJECTIVES and (args.objective or _OBJECTIVES[method]) != "sum":
             solvers[f"{method} for sum"] = methods.named_solver(
                 method, args, problem, objective="sum"
             )

@@ -7,7 +7,7 @@ import keras
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import CELL
+from keras_dufp.downlink.parameters import CARRIER, CELL
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.models.adaptive import shipped_kernels
 from keras_dufp.models.driver import layers_in
@@ -58,6 +58,11 @@ def make_model(
     """
     link = _own_link(problem)
     is_adaptive = args.method == "adaptive" if source is None else kind_of(source) == "adaptive"
+    if is_adaptive and (names := [name for name in problem.cell if name in CARRIER]):
+        raise ValueError(
+            f"with {flag(names[0])} the adaptive model uses no weights, and has nothing to train; "
+            "give that flag to `solve`, or train --method uidufp"
+        )
     if is_adaptive and problem.cell and structure_of(link).is_textbook:
         # Covariances that come with each channel need the weights for real cells too.
         link["serving"] = True

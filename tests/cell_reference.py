@@ -61,6 +61,12 @@ def covariances(users, antennas, rank=2, seed=1):
     return factors @ adjoint(factors) / rank
 
 
+def mean_rates(H, V, keywords):
+    """Each user's rate on the estimate, `[K]`; on a carrier, its mean over the bands."""
+    bands = zip(*(np.reshape(x, (-1, *H.shape[-2:])) for x in (H, V)), strict=True)
+    return np.mean([cell_of(h, keywords).rates(v) for h, v in bands], 0)
+
+
 def cell_of(H, keywords):
     users = H.shape[-1] // keywords.get("user_antennas", 1)
     noise, weights, variance = (
@@ -84,4 +90,9 @@ def assert_feasible(V, keywords):
     if "serving" in keywords:
         forbidden = np.repeat(~keywords["serving"], V.shape[-2] // len(keywords["serving"]), 0)
         assert not powers[..., forbidden, :].any()
-    assert not powers[..., keywords.get("streams", size) :].any()
+    assert not (
+        powers * (np.arange(size) >= np.reshape(keywords.get("streams", size), (-1, 1)))
+    ).any()
+    assert (V.any(-2).sum(-1) <= keywords.get("total_streams", np.inf)).all()
+    if group := keywords.get("bands_per_precoder"):
+        assert np.array_equal(V, V.take(np.arange(V.shape[-3]) // group * group, -3))

@@ -17,32 +17,12 @@ from keras_dufp.export.subject import Subject
 from keras_dufp_cli.arguments import METHODS, make_parser
 from keras_dufp_cli.inputs import read_inputs
 from keras_dufp_cli.main import main
-from keras_dufp_cli.methods import _METHODS, obstacle
+from keras_dufp_cli.methods import obstacle
 from programs import run_python
 
-H = reference.channels(20, 4, 3)
+H = reference.channels(20, 4, 3)  # As in h.npy
 PAPER = "h.npy --layout paper"
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    np.save("h.npy", H)
-    return tmp_path
-
-
-@pytest.fixture
-def run(capsys):
-    def run(command, *more, succeeds=True):
-        try:
-            status = main([*command.split(), *more])
-        except SystemExit as stop:
-            status = stop.code
-        out, err = capsys.readouterr()
-        assert (status == 0) == succeeds, err
-        return out if succeeds else err
-
-    return run
+CARRIER = f"{PAPER} --bands-per-precoder 2"
 
 
 def printed(label, out):
@@ -134,19 +114,17 @@ def test_a_network_in_matlabs_axes(run):
     assert "cannot honour" in run(f"evaluate {source} --method zf", succeeds=False)
     problem = read_inputs(make_parser().parse_args(f"evaluate {source}".split()), None).problem
     suitable = {method for method in METHODS if not obstacle(method, problem)}
-    assert suitable == {x for x in METHODS if re.search("adaptive|rzf|(^|[^y]-)wmmse", x)}
+    assert suitable == {
+        x for x in METHODS if re.search("adaptive|rzf|(^|[^y]-)wmmse|leak|sched", x)
+    }
 
 
-def test_the_goal_reaches_beamform(run, monkeypatch):
-    calls = []
-
-    def beamform(H, **keywords):
-        calls.append(keywords)
-        return H
-
-    monkeypatch.setitem(_METHODS, "adaptive", _METHODS["adaptive"]._replace(function=beamform))
-    run(f"solve {PAPER} --objective max-min --effort fast --gamma 0.5 --out V.npy")
-    assert [calls[0][name] for name in ("objective", "effort", "gamma")] == ["max_min", "fast", 0.5]
+def test_the_goal_reaches_beamform_and_a_flag_without_effect_is_named(capsys):
+    goal = "--objective max-min --effort fast --gamma 0.5 --error-variance 0.2"
+    assert main(f"solve {PAPER} {goal} --iterations 3 --out V.npy".split()) == 0
+    assert "warning: --iterations has no effect" in capsys.readouterr().err
+    expected = dufp.beamform(H, error_variance=0.2, objective="max_min", effort="fast", gamma=0.5)
+    assert_allclose(np.load("V.npy"), expected, atol=1e-5)
 
 
 def test_solve_reads_what_predict_writes(run):
@@ -249,6 +227,16 @@ def test_train_then_solve_and_export(run, folder):
         (f"evaluate {PAPER} --out t.csv --members t.csv", "name the same file"),
         (f"train {PAPER} --out m.keras --method dlui --site-power 1", "cannot honour --site-power"),
         (f"train {PAPER} --out m.keras --objective max_min", "nothing to train"),
+        (f"solve {PAPER} --out V.npy --streams 1,1", "one for each of the 3 users"),
+        (f"solve {PAPER} --out V.npy --method zf --max-rate 7", "cannot honour --max-rate"),
+        (f"evaluate {PAPER} --method fp --total-streams 2", "cannot honour --total-streams"),
+        (f"solve {CARRIER} --out V.npy --method block-diagonalisation", "cannot honour --bands-"),
+        (f"solve {CARRIER} --out V.npy --method greedy-scheduler --effort best", "only --method"),
+        (f"solve {CARRIER} --out V.npy --method greedy-scheduler --objective max-min", "objective"),
+        (f"train {CARRIER} --out m.keras", "nothing to train"),
+        (f"train {CARRIER} --out m.keras --method dlui", "cannot honour --bands-per-precoder"),
+        ("evaluate h.npy --layout T,L,K:plain --bands-per-precoder 2", "an axis of bands"),
+        ("evaluate one.npy --layout paper --bands-per-precoder 2", "an axis of bands"),
         ("predict h.npy --layout F,L,K:hermitian --out p.npz", "at least two soundings"),
         ("export --out m.onnx --model cut.keras --streams 1", "--model keeps its own"),
         ("export --out m.onnx --antennas 2 --users 2 --serving", "number of sites"),
@@ -257,6 +245,7 @@ def test_train_then_solve_and_export(run, folder):
 )
 def test_a_refusal_is_one_line_and_changes_no_file(run, folder, command, message):
     np.save("old.npy", [1])
+    np.save("one.npy", H[0])
     np.savez("other.npz", x=1)
     keras.Sequential([keras.Input([1]), keras.layers.Lambda(lambda x: x)]).save("foreign.keras")
     (folder / "cut.keras").write_bytes((folder / "foreign.keras").read_bytes()[:500])
