@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra.kernels import real_matmul
+from keras_dufp.algebra.kernels import ROWS, real_matmul, summed
 from keras_dufp.algebra.layout import Layout
 from keras_dufp.algebra.matrix import Matrix, in_order, pack
 from keras_dufp.algebra.storage import remembered
@@ -75,7 +75,10 @@ class Bands(NamedTuple):
 
     def sums(self, x: Matrix) -> Matrix:
         """Over the bands of each group."""
-        return x if self.size == 1 else _across(x, self.size, lambda x: tf.reduce_sum(x, 1))
+        if self.size == 1:
+            return x
+        x = _across(x, self.size, lambda x: summed(stored(x)[..., None], None, ROWS, lanes=False))
+        return x.settle()
 
     def maxima(self, x: Matrix) -> Matrix:
         return x if self.size == 1 else _across(x, self.size, lambda x: tf.reduce_max(x, 1))
@@ -126,12 +129,7 @@ class Bands(NamedTuple):
 
     def side_by_side(self, x: Matrix) -> Matrix:
         """A group's matrices as one, `[rows, size * columns]`."""
-        if self.size == 1:
-            return x
-        rows = x.data.shape[1]
-        data = tf.reshape(x.laid_out(Layout.FIRST).data, [-1, self.size, rows, x.columns])
-        data = tf.reshape(tf.transpose(data, [0, 2, 1, 3]), [-1, rows, self.size * x.columns, 1])
-        return Matrix(data, Layout.FIRST, x.is_complex)
+        return x if self.size == 1 else _side_by_side(x, self.size)
 
     def stacked(self, x: Matrix) -> Matrix:
         """A group's matrices one above the other, `[size * rows, columns]`."""
@@ -143,6 +141,14 @@ class Bands(NamedTuple):
         return Matrix(
             tf.reshape(tf.transpose(data, [0, 2, 1, 3]), shape), Layout.FIRST, x.is_complex
         )
+
+
+@remembered
+def _side_by_side(x: Matrix, size: int) -> Matrix:
+    rows = x.data.shape[1]
+    data = tf.reshape(x.laid_out(Layout.FIRST).data, [-1, size, rows, x.columns])
+    data = tf.reshape(tf.transpose(data, [0, 2, 1, 3]), [-1, rows, size * x.columns, 1])
+    return Matrix(data, Layout.FIRST, x.is_complex)
 
 
 @remembered

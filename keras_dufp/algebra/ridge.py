@@ -28,17 +28,21 @@ class Ridge(NamedTuple):
 
 def solve(F: Matrix, D: Ridge, T: Matrix | None = None) -> Matrix:
     """`(F F^H + D)^-1 F T`; by default T is the identity."""
-    if _is_thin(F, D):
+    if is_thin(F, D):
         weighted, inverse, _ = _woodbury(F, D)
         return weighted @ (inverse if T is None else inverse @ T)
-    A = F @ F.adjoint
+    return solve_for(F @ F.adjoint, D, F if T is None else F @ T)
+
+
+def solve_for(A: Matrix, D: Ridge, B: Matrix) -> Matrix:
+    """`(A + D)^-1 B`, for a positive semidefinite A."""
     A = (A if D.dense is None else A + D.dense).small
-    return loaded_solve(A, _limited(A, D.diagonal.T), F if T is None else F @ T)
+    return loaded_solve(A, _limited(A, D.diagonal.T), B)
 
 
 def solve_with_gains(F: Matrix, D: Ridge, size: int) -> tuple[Matrix, BlockDiagonal]:
     """`X = solve(F, D)`, and the diagonal blocks of `F^H X` of that size."""
-    if not _is_thin(F, D):
+    if not is_thin(F, D):
         return (X := solve(F, D)), own_products(F, X, size)
     weighted, inverse, load = _woodbury(F, D)
     return weighted @ inverse, hermitian_blocks(eye(F.columns, F.dtype) - inverse * load.T, size)
@@ -73,7 +77,8 @@ def _whole_diagonal(F: Matrix, D: Ridge) -> Matrix:
     return D.diagonal + zeros_like(F[:, :1].real)
 
 
-def _is_thin(F: Matrix, D: Ridge) -> bool:
+def is_thin(F: Matrix, D: Ridge) -> bool:
+    """Whether Woodbury's identity makes the system smaller."""
     return D.dense is None and F.rows > F.columns
 
 

@@ -14,8 +14,11 @@ def maximiser(link: Link, u: BlockDiagonal, D: Ridge, amplitudes: BlockDiagonal)
     """`V = A^-1 B` for `B = F amplitudes^H`, `[L, K N]`."""
     if link.bands.size == 1:
         return beams(link, u, D) @ amplitudes.adjoint
-    F, T = link.bands.side_by_side(link.H @ u), link.bands.stacked(amplitudes.adjoint.dense)
-    return _solve(link, F, D, T)
+    bands, H = link.bands, link.bands.side_by_side(link.H)
+    if link.serving is None and not ridge.is_thin(H, D):
+        A = H @ bands.stacked(u.gram @ link.H.adjoint.settle())
+        return ridge.solve_for(A, D, bands.sums(link.H @ (u @ amplitudes.adjoint)))
+    return _solve(link, bands.side_by_side(link.H @ u), D, bands.stacked(amplitudes.adjoint.dense))
 
 
 def beams(link: Link, u: BlockDiagonal, D: Ridge) -> Matrix:
