@@ -24,7 +24,6 @@ from keras_dufp.downlink.parameters import (
     rank_of,
 )
 from keras_dufp.downlink.structure import structure_of
-from keras_dufp.export.c.files import FAIR_CARRIER
 from keras_dufp.export.c.native import Native
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate, check_goal
 from keras_dufp.layers.start import StartLayer
@@ -171,12 +170,8 @@ def compile_ahead(
     size = checks.check_count("user_antennas", keywords.get("user_antennas") or 1)
     antennas = checks.check_count("antennas", antennas)
     group = keywords.get("bands_per_precoder")
-    # The C code for one group serves any number of them.
-    bands = group if bands is None and native else bands
     if (bands is None) != (group is None):
         raise ValueError("Give `bands` and `bands_per_precoder` together, or neither.")
-    if native and bands is not None and keywords.get("objective") not in (None, "sum"):
-        raise ValueError(FAIR_CARRIER)
     axes = [each("batch_sizes", batch_sizes), *([] if bands is None else [each("bands", bands)])]
     token = _wants_native.set(bool(native))
     try:
@@ -207,7 +202,7 @@ def _pretrained(textbook: bool, goal: Goal) -> _Solver:
     options: dict[str, Any] = {"name": f"pretrained {textbook} {goal}", "pads": textbook}
     return _Solver(
         Batched(kernel, constants, overhead=overhead, **options),
-        Native(kernel, constants, splits=goal.objective == "sum", **options),
+        Native(kernel, constants, splits=True, **options),
     )
 
 
@@ -279,5 +274,5 @@ def _solver(model: Any, is_ours: bool) -> _Solver:
     def weights() -> dict[str, Any]:
         return {"values": [tf.convert_to_tensor(x) for x in model.weights]}
 
-    native = Native(solve, weights, layers=lambda: list(driver.layers_in(model)))
+    native = Native(solve, weights, splits=only_ours, layers=lambda: list(driver.layers_in(model)))
     return _Solver(Batched(kernel, weights), native)

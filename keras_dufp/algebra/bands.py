@@ -61,27 +61,27 @@ class Bands(NamedTuple):
             return pack(x, like=like)
         sums = self.sums(self.pack(x, like))
         counts = np.minimum(self.length - self.size * np.arange(self.groups), self.size)
-        return _across(sums, self.groups, lambda x: x / tf.constant(counts[:, None], x.dtype))
+        return across(sums, self.groups, lambda x: x / tf.constant(counts[:, None], x.dtype))
 
     def unpack(self, x: Matrix, batch_shape: tf.Tensor) -> tf.Tensor:
         """The inverse of `pack`."""
         if self.length < self.padded_length:
-            x = _across(x, self.padded_length, lambda x: x[:, : self.length])
+            x = across(x, self.padded_length, lambda x: x[:, : self.length])
         return x.unpack(batch_shape)
 
     def spread(self, x: Matrix) -> Matrix:
         """Each group's matrix, for each of its bands."""
-        return x if self.size == 1 else _across(x, 1, lambda x: tf.tile(x, [1, self.size, 1]))
+        return x if self.size == 1 else across(x, 1, lambda x: tf.tile(x, [1, self.size, 1]))
 
     def sums(self, x: Matrix) -> Matrix:
         """Over the bands of each group."""
         if self.size == 1:
             return x
-        x = _across(x, self.size, lambda x: summed(stored(x)[..., None], None, ROWS, lanes=False))
+        x = across(x, self.size, lambda x: summed(stored(x)[..., None], None, ROWS, lanes=False))
         return x.settle()
 
     def maxima(self, x: Matrix) -> Matrix:
-        return x if self.size == 1 else _across(x, self.size, lambda x: tf.reduce_max(x, 1))
+        return x if self.size == 1 else across(x, self.size, lambda x: tf.reduce_max(x, 1))
 
     def first_greatest(self, x: Matrix) -> Matrix:
         """For each real entry, 1 in the first of a group's bands where it is greatest, else 0."""
@@ -91,7 +91,7 @@ class Bands(NamedTuple):
             tied = tf.cast(x >= tf.reduce_max(x, 1, keepdims=True), x.dtype) * ranks
             return tf.cast(tied >= tf.reduce_max(tied, 1, keepdims=True), x.dtype)
 
-        return _across(x.settle(), self.size, marked)
+        return across(x.settle(), self.size, marked)
 
     def adjoint_product(self, H: Matrix, V: Matrix) -> Matrix:
         """`H^H V` for each band's H and its group's V."""
@@ -113,7 +113,7 @@ class Bands(NamedTuple):
     def for_each_group(self, values: tf.Tensor, like: Matrix) -> Matrix:
         """A number for each group of a carrier, as `[1, 1]` matrices in the batch of `like`."""
         column = tf.cast(values, like.dtype)[:, None]
-        return _across(like[:1, :1], self.groups, lambda x: tf.zeros_like(x) + column)
+        return across(like[:1, :1], self.groups, lambda x: tf.zeros_like(x) + column)
 
     def one_group(self, nest: Nest, index: tf.Tensor, carriers: int, count: int) -> Nest:
         """`count` copies of one group of each carrier, from matrices of bands or of groups."""
@@ -173,10 +173,10 @@ def _transposed(H: Matrix) -> Matrix:
 def _reduced_in_place(x: Matrix, count: int, reduction: Callable) -> Matrix:
     if count == 1:
         return x
-    return _across(x, count, lambda x: tf.tile(reduction(x, 1, keepdims=True), [1, count, 1]))
+    return across(x, count, lambda x: tf.tile(reduction(x, 1, keepdims=True), [1, count, 1]))
 
 
-def _across(x: Matrix, count: int, function: Callable[[tf.Tensor], tf.Tensor]) -> Matrix:
+def across(x: Matrix, count: int, function: Callable[[tf.Tensor], tf.Tensor]) -> Matrix:
     """`function` of `[runs, count, entries]`, for runs of so many neighbouring matrices."""
     if x.layout is Layout.SHARED:
         return x

@@ -15,6 +15,7 @@ from keras_dufp.algebra.entrywise import minimum, over, row_max, sqrt
 from keras_dufp.algebra.family import mean_diagonals, pack_family
 from keras_dufp.algebra.groups import group_sums, widened
 from keras_dufp.algebra.matrix import in_order
+from keras_dufp.algebra.one_group import bands_of
 from keras_dufp.algebra.span import dense
 from keras_dufp.downlink.entries import entries_of
 from keras_dufp.downlink.parameters import (
@@ -116,7 +117,7 @@ def link_of(problem: Keywords, dtype: tf.DType | str) -> Link:
             f"is traced. Received: channel of shape {channel.shape}"
         )
     size, (antennas, columns) = group_size_of(problem), matrix_size(problem)
-    bands = Bands(channel.shape[-3], min(size, channel.shape[-3])) if size else Bands()
+    bands = bands_of(channel.shape[-3], size) if size else Bands()
     H = pack(bands.padded(tf.reshape(channel, [-1, antennas, columns]), 0.0), dtype)
     plain = {"noise": 1.0, "weights": 1.0, "error_variance": 0.0}
     plain |= {"power": 1.0} if problem.keys().isdisjoint(LIMITS) else {}

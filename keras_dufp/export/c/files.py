@@ -1,22 +1,24 @@
 """The source file and the header of a model, and running them as their users will."""
 
+import copy
 import re
 from pathlib import Path
 
+import numpy as np
+
+from keras_dufp.algebra import Bands
+from keras_dufp.algebra.one_group import one_group_of
+from keras_dufp.downlink.parameters import AXES
 from keras_dufp.export import endpoints, signature
 from keras_dufp.export.c import library
-from keras_dufp.export.c.interface import Interface, function_name
+from keras_dufp.export.c.interface import Interface, function_name, several_groups
 from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.runtimes import NotChecked
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL
 from keras_dufp.export.subject import Subject
 from keras_dufp.files import check_output
 from keras_dufp.files.errors import FilePath, about
-
-FAIR_CARRIER = (
-    "C puts the groups of a carrier side by side in a vector, but a fair objective ties them "
-    "together. Use the sum objective, and update `weights` from slot to slot as a scheduler does."
-)
 
 
 def header_path(path: FilePath) -> Path:
@@ -35,11 +37,15 @@ class Files:
     """The texts for a source file at `path`, and for the header beside it."""
 
     def __init__(self, subject: Subject, path: FilePath) -> None:
-        function = endpoints.serve_real(subject).get_concrete_function()
         stem, self._header_name = Path(path).stem, header_path(path).name
-        self.interface = Interface(function_name(stem), subject.inputs, subject.outputs)
+        name, bands, traced = function_name(stem), _groups_in_lanes(subject), copy.copy(subject)
+        traced.inputs = Interface(name, subject.inputs, {}).of_one_group(bands).inputs
+        with one_group_of(bands):
+            function = endpoints.serve_real(traced).get_concrete_function()
+        outputs = {BEAMFORMER: subject.inputs[CHANNEL]} if bands else traced.outputs
+        self.interface = Interface(name, subject.inputs, outputs)
         self.header = self.interface.header(stem)
-        self.source = source_of(function, self.interface, f'#include "{self._header_name}"')
+        self.source = source_of(function, self.interface, f'#include "{self._header_name}"', bands)
 
     def run(self, feeds: list[Arrays]) -> list[Arrays]:
         try:
@@ -48,3 +54,11 @@ class Files:
             raise NotChecked(str(error)) from None
         inputs = (signature.join(self.interface.inputs, feed) for feed in feeds)
         return [signature.split(library.Call(loaded, self.interface, x)()) for x in inputs]
+
+
+def _groups_in_lanes(subject: Subject) -> Bands | None:
+    """Only our own layers say what one group needs of the others. Else a lane holds a carrier."""
+    is_ours = all(type(x).__module__.startswith("keras_dufp.") for x in subject.layers)
+    if not is_ours or any(np.ndim(x) > len(AXES[y]) for y, x in subject.link.items() if y in AXES):
+        return None
+    return several_groups(subject.link, subject.inputs[CHANNEL].shape)

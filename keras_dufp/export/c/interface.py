@@ -2,16 +2,18 @@
 
 import re
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib import resources
 from typing import NamedTuple
 
 import tensorflow as tf
 
+from keras_dufp.algebra import Bands
+from keras_dufp.downlink.parameters import Keywords, group_size_of
 from keras_dufp.export import signature
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
 
-_RUNTIME_FILES = ("vectors.h", "functions.h", "lanes.h", "products.h", "inverses.h")
+_RUNTIME_FILES = ("vectors.h", "functions.h", "lanes.h", "groups.h", "products.h", "inverses.h")
 # Of C and of C++, which may include the header, and the function's own parameters.
 _TAKEN_WORDS = """
     alignas alignof and asm auto bool break case catch char class const constexpr continue default
@@ -89,6 +91,17 @@ class Interface(NamedTuple):
     inputs: Specs
     outputs: Specs
 
+    def of_one_group(self, bands: Bands | None) -> "Interface":
+        """With `bands`, each array has an axis of them next, or of 1 for what they share."""
+        if bands is None:
+            return self
+
+        def narrowed(x: tf.TensorSpec) -> tf.TensorSpec:
+            return tf.TensorSpec([None, min(x.shape[1], bands.size), *x.shape[2:]], x.dtype, x.name)
+
+        inputs, outputs = ({name: narrowed(x) for name, x in y.items()} for y in self[1:])
+        return Interface(self.name, inputs, outputs)
+
     def declaration(self, outputs: list[str]) -> str:
         arrays = "".join(f"float *{x}, " for x in outputs)
         return f"int {self.name}(size_t n, const {self.name}_inputs *in, {arrays}void *workspace)"
@@ -115,6 +128,12 @@ class Interface(NamedTuple):
         )
 
 
+def several_groups(link: Keywords, channel_shape: Sequence[int]) -> Bands | None:
+    """The bands of a carrier of more than one group."""
+    size = group_size_of(link)
+    return Bands(channel_shape[-3], size) if size and channel_shape[-3] > size else None
+
+
 def floats_in(spec: tf.TensorSpec) -> int:
     return spec.shape[1:].num_elements() * (1 + spec.dtype.is_complex)
 
@@ -127,7 +146,7 @@ def function_name(stem: str) -> str:
     """The name for a file's function."""
     name = signature.identifier(stem)
     own = re.findall(r"^(?:INLINE \w+|KERNEL|typedef \w+|#define) (\w+)", runtime(), re.MULTILINE)
-    is_generated = re.fullmatch(r"(kernel|floats|ints)_\d+|compute_lanes", name)
+    is_generated = re.fullmatch(r"(kernel|floats|ints)_\d+|compute_lanes|TOGETHER", name)
     if name in (*_TAKEN_WORDS, *own) or is_generated:
         raise ValueError(
             f"The C function is named after the file, but `{name}` is taken in C or in the "

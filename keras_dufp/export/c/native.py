@@ -4,21 +4,22 @@ import ctypes
 import functools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import compiled, exporting
+from keras_dufp.algebra import Bands, compiled, exporting
+from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
 from keras_dufp.batching.padding import with_idle_users
 from keras_dufp.batching.plans import Plan, Problem, plan_of
-from keras_dufp.downlink.parameters import AXES, group_size_of, rank_of
+from keras_dufp.downlink.parameters import rank_of
 from keras_dufp.export import blame, endpoints, signature
 from keras_dufp.export.c import library
-from keras_dufp.export.c.interface import Interface, runtime
+from keras_dufp.export.c.interface import Interface, runtime, several_groups
 from keras_dufp.export.c.nodes import WIDEST_VECTOR
 from keras_dufp.export.c.source import source_of
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL
@@ -32,8 +33,8 @@ _MOST_SECONDS_PER_CALL = 0.2
 class Native:
     """The C programs of one kernel. The arguments are those of `Batched`.
 
-    If it `splits`, the kernel solves each group of a carrier's bands by itself, so that the groups
-    can lie side by side in a vector. `layers` gives those to name if C cannot carry the kernel.
+    If it `splits`, the kernel has only our own layers, so that the groups of a carrier can lie side
+    by side in a vector. `layers` gives those to name if C cannot carry the kernel.
     """
 
     def __init__(
@@ -54,9 +55,8 @@ class Native:
     def compile(self, problem: Problem) -> None:
         """For problems of this kind, with any batch."""
         self._follow_weights()
-        for piece in self._pieces(problem):
-            if (plan := plan_of(piece, 1, {})) not in self._programs:
-                self._programs[plan] = self._built(plan)
+        if (plan := _plan(problem)) not in self._programs:
+            self._programs[plan] = self._built(plan)
 
     def __call__(self, problem: Problem) -> np.ndarray | None:
         """None, unless the problem is in NumPy and of a kind that was compiled."""
@@ -65,28 +65,12 @@ class Native:
         if any(isinstance(x, tf.Tensor) for x in problem.values()):
             return None
         self._follow_weights()
-        pieces, channel = list(self._pieces(problem)), problem[CHANNEL]
-        programs = [self._programs.get(plan_of(x, 1, {})) for x in pieces]
-        if None in programs:
-            padded = with_idle_users(problem) if self._pads else problem
-            V = None if padded is problem else self(padded)
-            return V if V is None else V[..., : channel.shape[-1]].copy()
-        results = [run(piece) for run, piece in zip(filter(None, programs), pieces, strict=True)]
-        if pieces[0][CHANNEL].ndim > channel.ndim:
-            bands = [V.reshape(*channel.shape[:-3], -1, *channel.shape[-2:]) for V in results]
-            results = [np.concatenate(bands, -3) if len(bands) > 1 else bands[0]]
-        return results[0].astype(channel.dtype, copy=False)
-
-    def _pieces(self, problem: Problem) -> Iterator[Problem]:
-        """In complex64. A carrier is a batch of its full groups, and one of a shorter last one."""
-        problem = problem | {CHANNEL: problem[CHANNEL].astype(np.complex64, copy=False)}
-        if not (self._splits and (size := group_size_of(problem))):
-            yield problem
-            return
-        bands = problem[CHANNEL].shape[-3]
-        full = bands - bands % size
-        for first, last in filter(lambda x: x[0] < x[1], [(0, full), (full, bands)]):
-            yield {x: _grouped(x, y, slice(first, last), size) for x, y in problem.items()}
+        channel = problem[CHANNEL]
+        if program := self._programs.get(_plan(problem)):
+            return program(problem).astype(channel.dtype, copy=False)
+        padded = with_idle_users(problem) if self._pads else problem
+        V = None if padded is problem else self(padded)
+        return V if V is None else V[..., : channel.shape[-1]].copy()
 
     def _follow_weights(self) -> None:
         """The weights are part of the code."""
@@ -97,16 +81,20 @@ class Native:
                 self._values = values
 
     def _built(self, plan: Plan) -> "_Program":
+        interface = interface_for(plan)
+        shape = interface.inputs[CHANNEL].shape
+        bands = several_groups(dict(plan.sizes), shape) if self._splits else None
+
         def source() -> str:
             kernel = functools.partial(self._kernel, **self._shared())
             with blame.labelled(self._layers()):
-                return source_for(kernel, plan) + runtime("threads.h")
+                return source_for(kernel, plan, bands) + runtime("threads.h")
 
         try:
             code = cache.machine_code(source, library.build, self._name and f"{self._name} {plan}")
         except blame.ExportFailure as failure:
             raise ValueError(failure.explained("C", self._layers())) from None
-        return _Program(code, interface_for(plan))
+        return _Program(code, interface, 1 if bands else WIDEST_VECTOR)
 
 
 def interface_for(plan: Plan) -> Interface:
@@ -117,37 +105,38 @@ def interface_for(plan: Plan) -> Interface:
     return Interface("native", inputs, {BEAMFORMER: inputs[CHANNEL]})
 
 
-def source_for(kernel: Callable[[Problem], tf.Tensor], plan: Plan) -> str:
-    """The C of a function from a chunk to its beamformers."""
+def source_for(
+    kernel: Callable[[Problem], tf.Tensor], plan: Plan, bands: Bands | None = None
+) -> str:
+    """The C of a function from a chunk to its beamformers. With `bands`, lanes hold groups."""
     interface = interface_for(plan)
+    inputs = interface.of_one_group(bands).inputs
 
     def solve(parts: endpoints.Parts) -> endpoints.Parts:
-        chunk = signature.join(interface.inputs, parts) | dict(plan.sizes)
-        with exporting():
+        chunk = signature.join(inputs, parts) | dict(plan.sizes)
+        with exporting(), one_group_of(bands):
             return signature.split({BEAMFORMER: kernel(chunk)})
 
-    function = endpoints.traced(solve, signature.real_specs(interface.inputs))
-    return source_of(function.get_concrete_function(), interface, interface.header(interface.name))
+    function = endpoints.traced(solve, signature.real_specs(inputs)).get_concrete_function()
+    return source_of(function, interface, interface.header(interface.name), bands)
 
 
-def _grouped(name: str, x: Any, bands: slice, size: int) -> Any:
-    """These bands of an entry of a problem, with an axis of groups before that of the bands."""
-    if name != CHANNEL and name not in AXES:
-        return x
-    axis = x.ndim - 1 - (2 if name == CHANNEL else len(AXES[name]))
-    if axis < 0:
-        return x
-    x = x if x.shape[axis] == 1 else x[(*[slice(None)] * axis, bands)]
-    return x.reshape(*x.shape[:axis], -1, min(size, x.shape[axis]), *x.shape[axis + 1 :])
+def _plan(problem: Problem) -> Plan:
+    """One program serves complex64 and complex128."""
+    if (channel := problem[CHANNEL]).dtype != np.complex64:
+        problem = problem | {CHANNEL: np.broadcast_to(np.complex64(0), channel.shape)}
+    return plan_of(problem, 1, {})
 
 
 class _Program:
-    def __init__(self, code: bytes, interface: Interface) -> None:
+    def __init__(self, code: bytes, interface: Interface, block: int) -> None:
+        """A thread takes at most a `block` of items at a time."""
+        self._block = block
         self._function = library.load(code).native_on_threads
         self._function.argtypes = [ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int]
         self._forms = {name: library.form(spec) for name, spec in interface.inputs.items()}
         self._table = ctypes.c_size_t * (2 * len(self._forms) + 2)
-        # The least time that one thread has taken for `WIDEST_VECTOR` items.
+        # The least time that one thread has taken for a block.
         self._seconds = _MOST_SECONDS_PER_CALL
 
     def __call__(self, problem: Problem) -> np.ndarray:
@@ -160,8 +149,8 @@ class _Program:
         first = 0
         while first < count:
             most = cores() * math.ceil(_MOST_SECONDS_PER_CALL / self._seconds)
-            n = min(count - first, most * WIDEST_VECTOR)
-            blocks = math.ceil(n / WIDEST_VECTOR)
+            n = min(count - first, most * self._block)
+            blocks = math.ceil(n / self._block)
             worthwhile = math.ceil(blocks * self._seconds / _MOST_SECONDS_ON_ONE_THREAD)
             threads = min(cores(), blocks, worthwhile)
             table = self._table(*(y for x, step in places for y in (x + first * step, step)))

@@ -114,6 +114,18 @@ class Call(Node):
 
 
 @dataclass(eq=False)
+class GroupNumber(Node):
+    """Which of a carrier's groups a lane holds."""
+
+
+@dataclass(eq=False)
+class AcrossGroups(Node):
+    """The sum, or else the maximum, of each entry of a join over all of a carrier's groups."""
+
+    is_sum: bool
+
+
+@dataclass(eq=False)
 class Carry(Node):
     """What one round of a loop hands to the next."""
 

@@ -12,7 +12,14 @@ from keras_dufp.algebra.subgraphs import called_graph
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import operations, products
 from keras_dufp.export.c.graph import Graph
-from keras_dufp.export.c.nodes import Cells, decoded, encoded, is_constant
+from keras_dufp.export.c.nodes import (
+    AcrossGroups,
+    Cells,
+    GroupNumber,
+    decoded,
+    encoded,
+    is_constant,
+)
 from keras_dufp.export.c.operations import NotFixed, Unsupported
 from keras_dufp.export.lowering import without_complex
 from keras_dufp.export.pairs import Pair
@@ -24,6 +31,9 @@ Value = Any
 _KERNELS: dict[str, Callable] = {
     "loaded_inverse": products.loaded_inverse,
     "loaded_solve": products.loaded_solve,
+    "group_number": lambda graph: graph.add(GroupNumber(1, [])).cells.reshape(()),
+    "sum_of_groups": lambda graph, x: _across_groups(graph, x, is_sum=True),
+    "maximum_of_groups": lambda graph, x: _across_groups(graph, x, is_sum=False),
 }
 # A loop of more rounds tests its condition as it runs.
 _MOST_COUNTED_ROUNDS = 4096
@@ -67,6 +77,10 @@ def _follow(graph: Graph, values: dict[str, Value], wanted: Sequence[tf.Tensor])
             error.add_note(op.name)
             raise
     return [values[x.name] for x in wanted]
+
+
+def _across_groups(graph: Graph, x: Cells, is_sum: bool) -> Cells:
+    return graph.add(AcrossGroups(x.size, [graph.copy(x).ravel()], is_sum)).cells.reshape(x.shape)
 
 
 def _checked(tensor: tf.Tensor, value: Value) -> Value:

@@ -17,6 +17,7 @@ from keras_dufp.export.c.nodes import (
     Reduce,
     Result,
     Scope,
+    Table,
 )
 
 # These bound the code of one kernel, and how often a formula is written out.
@@ -54,7 +55,7 @@ class Schedule:
             if (
                 self.carries(x)
                 if isinstance(x, Scope)
-                else isinstance(x, Input | Map | Reduce | Join | Call)
+                else not isinstance(x, Table | Carry | Result)
                 and x in self._needed
                 and x not in self.inlined
             )

@@ -1,18 +1,19 @@
 """From a traced function to the text of a C file."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra import Bands
 from keras_dufp.export import signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import reading
+from keras_dufp.export.c.drivers import Groups, Items
 from keras_dufp.export.c.graph import Graph
 from keras_dufp.export.c.interface import Interface, field, floats_in, runtime
-from keras_dufp.export.c.kernels import Kernels, counter, indented
-from keras_dufp.export.c.nodes import Cells, Input, Join, Scope
+from keras_dufp.export.c.kernels import Kernels, indented
+from keras_dufp.export.c.nodes import Cells, Input, Join
 from keras_dufp.export.c.operations import Unsupported
 from keras_dufp.export.c.schedule import Schedule
 
@@ -26,18 +27,19 @@ _SOURCE = """\
 
 {definitions}
 
-/* Computes `used` items from `first` on, in the workspace w, and counts those with a fault. */
-static int compute_lanes(vec *w, const {name}_inputs *in, float *const *outputs, size_t first,
-                         int used)
+/* So many items are computed at once. */
+#define TOGETHER {together}
+
+/* Computes `count` items from `item` on, and counts those with a fault. */
+static int compute_lanes(vec *all, const {name}_inputs *in, float *const *outputs, size_t item,
+                         int count)
 {{
-    vec faults = splat(0);
-{steps}
-    return count_faults(&faults, used);
+{body}
 }}
 
 size_t {name}_workspace_bytes(void)
 {{
-    return ({size} + 1) * sizeof(vec);
+    return ((size_t){parts} * {part} + 1) * sizeof(vec);
 }}
 
 {declaration}
@@ -50,36 +52,31 @@ size_t {name}_workspace_bytes(void)
     vec *w = (vec *)(void *)((char *)workspace + (0 - (uintptr_t)workspace) % sizeof(vec));
     const unsigned mode = flush_subnormals();
     size_t faults = 0;
-    for (size_t first = 0; first < n; first += LANES) {{
-        const int used = n - first < LANES ? (int)(n - first) : LANES;
-        faults += compute_lanes(w, in, outputs, first, used);
-    }}
+    for (size_t item = 0; item < n; item += TOGETHER)
+        faults += compute_lanes(w, in, outputs, item, (int)least(TOGETHER, n - item));
     restore_mode(mode);
     return faults < INT_MAX ? (int)faults : INT_MAX;
 }}
 """
 
 
-def source_of(function: Any, interface: Interface, header: str) -> str:
+def source_of(function: Any, interface: Interface, header: str, bands: Bands | None = None) -> str:
     """
     Args:
         function: A concrete function from the real parts of the inputs to those of the outputs.
         interface: Its names and shapes.
         header: The lines that declare the interface.
+        bands: Those of an item, if it is a carrier and `function` was traced for one of its groups.
 
     Raises:
         ExportFailure: If C cannot carry one of its operations.
     """
-    graph = Graph()
-    inputs = [graph.add(Input(floats_in(x), [], name)) for name, x in interface.inputs.items()]
-    outputs = _outputs(graph, function, interface, inputs)
-    schedule = Schedule(graph, inputs, outputs)
-    kernels = Kernels(schedule)
-    steps = [*_steps(kernels, graph.root)]
-    targets = {x: f"outputs[{index}] + first * {x.size}" for index, x in enumerate(outputs)}
-    for node, to in targets.items():
-        steps.append(f"store({to}, w + {schedule.offsets[node]}, {node.size}, used, &faults);")
-    steps += [f"clear({to}, {node.size}, used, &faults);" for node, to in targets.items()]
+    graph, traced = Graph(), interface.of_one_group(bands)
+    inputs = [graph.add(Input(floats_in(x), [], name)) for name, x in traced.inputs.items()]
+    outputs = _outputs(graph, function, traced, inputs)
+    kernels = Kernels(Schedule(graph, inputs, outputs))
+    driver = Groups(kernels, interface, bands) if bands else Items(kernels, interface)
+    body = "\n".join(driver.body(outputs))
     names = [f"output_{index}" for index in range(len(outputs))]
     pointers = ["in", *(f"in->{field(name)}" for name in interface.inputs), *names, "workspace"]
     return _SOURCE.format(
@@ -87,8 +84,10 @@ def source_of(function: Any, interface: Interface, header: str) -> str:
         runtime=runtime(),
         definitions="\n\n".join(kernels.definitions()),
         name=interface.name,
-        steps=indented("\n".join(steps)),
-        size=schedule.size,
+        body=indented(body),
+        together=driver.together,
+        parts=driver.parts,
+        part=driver.part,
         declaration=interface.declaration(names),
         pointers=" && ".join(pointers),
         outputs=", ".join(names),
@@ -112,24 +111,3 @@ def _outputs(graph: Graph, function: Any, interface: Interface, inputs: list[Inp
             raise ExportFailure(f"each item is computed alone, but `{name}` has no batch axis")
         outputs.append(graph.join(cells, graph.root))
     return outputs
-
-
-def _steps(kernels: Kernels, scope: Scope) -> Iterator[str]:
-    schedule, offsets = kernels.schedule, kernels.schedule.offsets
-    for step in schedule.steps(scope):
-        if isinstance(step, Input):
-            out, array = f"w + {offsets[step]}", f"in->{field(step.name)}"
-            yield f"load({out}, {array} + first * {step.size}, {step.size}, used, &faults);"
-        elif isinstance(step, Scope):
-            if step.running:
-                yield f"while (any_running(w + {offsets[step.running]}, &faults, used)) {{"
-            else:
-                index = counter(step)
-                yield f"for (int {index} = 0; {index} < {step.count}; {index}++) {{"
-            yield from map(indented, _steps(kernels, step))
-            yield "}"
-        else:
-            yield kernels.call(step)
-    for carry in schedule.carries(scope):
-        if (to := offsets[carry]) != (source := offsets[carry.following]):
-            yield f"memcpy(w + {to}, w + {source}, {carry.size} * sizeof(vec));"

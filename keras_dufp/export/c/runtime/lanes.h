@@ -68,8 +68,8 @@ INLINE void note_faults(vec *faults, const vec rows[LANES])
     *faults += zeros;
 }
 
-/* Spare lanes get copies of a channel. */
-KERNEL load(vec *out, const float *from, int size, int used, vec *faults)
+/* Rows of `size` floats are `step` apart. Spare lanes get copies of a row. */
+KERNEL load(vec *out, const float *from, int size, size_t step, int used, vec *faults)
 {
     vec found = *faults;
     if (size < LANES) {
@@ -77,14 +77,14 @@ KERNEL load(vec *out, const float *from, int size, int used, vec *faults)
             out[i] = splat(from[i]);
         for (int lane = 1; lane < used; lane++)
             for (int i = 0; i < size; i++)
-                LANE(out[i], lane) = from[lane * size + i];
+                LANE(out[i], lane) = from[lane * step + i];
         for (int i = 0; i < size; i++)
             found += out[i] * 0.0f;
     } else {
         for (int start = 0; start < size; start = next_square(from, start, size)) {
             vec rows[LANES];
             UNROLL for (int i = 0; i < LANES; i++)
-                memcpy(&rows[i], from + (size_t)least(i, used - 1) * size + start, sizeof(vec));
+                memcpy(&rows[i], from + least(i, used - 1) * step + start, sizeof(vec));
             transpose(rows);
             note_faults(&found, rows);
             UNROLL for (int i = 0; i < LANES; i++)
@@ -94,14 +94,14 @@ KERNEL load(vec *out, const float *from, int size, int used, vec *faults)
     *faults = found;
 }
 
-KERNEL store(float *to, const vec *x, int size, int used, vec *faults)
+KERNEL store(float *to, const vec *x, int size, size_t step, int used, vec *faults)
 {
     vec found = *faults;
     if (size < LANES) {
         for (int i = 0; i < size; i++) {
             found += x[i] * 0.0f;
             for (int lane = 0; lane < used; lane++)
-                to[lane * size + i] = LANE(x[i], lane);
+                to[lane * step + i] = LANE(x[i], lane);
         }
     } else {
         for (int start = 0; start < size; start = next_square(to, start, size)) {
@@ -112,7 +112,7 @@ KERNEL store(float *to, const vec *x, int size, int used, vec *faults)
             transpose(rows);
             UNROLL for (int i = 0; i < LANES; i++)
                 if (i < used)
-                    memcpy(to + (size_t)i * size + start, &rows[i], sizeof(vec));
+                    memcpy(to + i * step + start, &rows[i], sizeof(vec));
         }
     }
     *faults = found;

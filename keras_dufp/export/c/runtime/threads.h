@@ -19,8 +19,8 @@ typedef struct {
 
 static void work(job *shared, void *workspace)
 {
-    for (size_t first; (first = atomic_fetch_add(&shared->next, LANES)) < shared->n;) {
-        const size_t used = shared->n - first < LANES ? shared->n - first : LANES;
+    for (size_t first; (first = atomic_fetch_add(&shared->next, TOGETHER)) < shared->n;) {
+        const size_t used = shared->n - first < TOGETHER ? shared->n - first : TOGETHER;
         float *at[INPUTS + 1];
         for (size_t i = 0; i <= INPUTS; i++)
             at[i] = (float *)(shared->arrays[i].start + first * shared->arrays[i].step);
