@@ -80,9 +80,10 @@ REAL = {
     "until": halved_until_small,
     "either": mended,
 }
-# The branch of that name asks for the batch size, which C does not know.
+# These ask for the batch size or mix the batch, but C computes each item alone.
+OF_THE_BATCH = ("branch", "slices_that_keep_the_shape")
 COMPLEX = {x.replace(" ", "_"): f for x, f in OPERATIONS.items() if x.replace(" ", "").isalpha()}
-COMPLEX = {f"complex_{name}": f for name, f in COMPLEX.items() if name != "branch"}
+COMPLEX = {f"complex_{name}": f for name, f in COMPLEX.items() if name not in OF_THE_BATCH}
 
 
 class Each(keras.Model):

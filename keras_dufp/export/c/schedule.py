@@ -14,7 +14,6 @@ from keras_dufp.export.c.nodes import (
     Join,
     Map,
     Node,
-    Reduce,
     Result,
     Scope,
     Table,
