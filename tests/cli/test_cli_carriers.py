@@ -13,6 +13,7 @@ import keras_dufp as dufp
 import reference
 from cell_reference import assert_feasible
 from keras_dufp_cli.arguments import make_parser
+from keras_dufp_cli.evaluate import _named_solvers
 from keras_dufp_cli.inputs import read_inputs
 from keras_dufp_cli.plot import power_shares
 
@@ -78,15 +79,23 @@ def test_groups_from_a_pool_are_carriers_with_an_nmse_for_each_site():
     assert_allclose(problem.link["error_covariance"], expected.repeat(5, 1), rtol=1e-5)
 
 
-@pytest.mark.slow
-def test_evaluate_compares_the_methods_that_take_carriers(run, folder):
+def test_evaluate_chooses_the_methods_that_take_carriers():
     np.save("c.npy", H)
-    goal = "--objective proportional-fair --effort fast --iterations 4"
+    args = make_parser().parse_args(f"evaluate c.npy --layout paper {FLAGS}".split())
+    rows = _named_solvers(args, read_inputs(args, None).problem).keys()
+    assert rows >= {"rzf", "least-leakage", "extrapolated-wmmse", "greedy-scheduler for sum"}
+    assert rows.isdisjoint(["zf", "matched-filter", "greedy-wmmse", "adaptive for sum"])
+
+
+@pytest.mark.slow
+def test_evaluate_scores_the_schedulers_and_plots_who_is_served(run, folder):
+    np.save("c.npy", H)
+    goal = "--objective proportional-fair --effort fast"
+    goal += " --method adaptive --method greedy-scheduler --method least-leakage"
     run(f"evaluate c.npy --layout paper {FLAGS} {goal} --out table.csv --plot served.svg")
     with open("table.csv") as file:
         rows = {row.pop("method"): row for row in csv.DictReader(file)}
-    assert rows.keys() >= {"rzf", "least-leakage", "extrapolated-wmmse", "adaptive for sum"}
-    assert rows.keys().isdisjoint(["zf", "matched-filter", "greedy-wmmse"])
+    assert float(rows["adaptive for sum"]["difference"]) > 0
     link = LINK | {"error_variance": VARIANCE}
     for label, V in {
         "adaptive": dufp.beamform(H, **link, objective="proportional_fair", effort="fast"),

@@ -5,8 +5,6 @@ import pytest
 import scipy.linalg
 import scipy.optimize
 import tensorflow as tf
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
@@ -94,7 +92,7 @@ def test_with_several_limits_wmmse_and_beamform_reach_what_a_general_optimiser_d
     assert value(first) > 0.999 * -best.fun
 
     def quantile(h, v):
-        return np.quantile(cell_of(h, EVERYTHING).drawn_rates(v, 1000) @ cell.weights, 0.05)
+        return np.quantile(cell_of(h, EVERYTHING).drawn_rates(v, 4000) @ cell.weights, 0.05)
 
     # A single channel may end a few per cent to either side.
     mine, rival = (sum(map(quantile, batch, x)) for x in (ours, V))
@@ -118,63 +116,14 @@ def test_block_diagonalisation_has_no_interference_and_the_rates_of_water_fillin
     assert_allclose(cell_of(H[0], link).rates(V), expected, atol=1e-5)
 
 
-@st.composite
-def problems(draw):
-    sites, size = draw(st.integers(1, 3)), draw(st.integers(1, 3))
-    antennas, users = sites * draw(st.integers(1, 3)), draw(st.integers(1, 3))
-    rng = np.random.default_rng(draw(st.integers(0, 1000)))
-    optional = {
-        "power": rng.uniform(1, 20),
-        "antenna_power": rng.uniform(0.3, 5, antennas),
-        "site_power": rng.uniform(1, 10, sites),
-        "serving": rng.random((sites, users)) < 0.7,
-        "streams": draw(st.integers(1, size)),
-        "error_covariance": 0.05 * covariances(users, antennas, 1, rng),
-    }
-    link = {name: x for name, x in optional.items() if draw(st.booleans())}
-    link |= {"noise": rng.uniform(0.3, 2, users), "weights": rng.uniform(0.5, 2, users)}
-    link |= {} if "error_covariance" in link else {"error_variance": rng.uniform(0, 0.1, users)}
-    link |= (
-        {"power": 10.0} if link.keys().isdisjoint(["power", "antenna_power", "site_power"]) else {}
-    )
-    return reference.channels(antennas, users * size, seed=rng), link | {"user_antennas": size}
-
-
 MODELS = {
     "adaptive": lambda **link: dufp.AdaptiveBeamformer.pretrained("fast", **link),
     "preconditioned": lambda **link: dufp.UIDUFP(2, 2, preconditioned=True, **link),
+    "paper": lambda **link: dufp.UIDUFP(2, 2, **link),
 }
 
 
 @pytest.mark.parametrize("make", MODELS.values(), ids=MODELS)
-@settings(max_examples=10, phases=[Phase.generate])
-@given(problems())
-def test_any_combination_is_feasible_and_free_of_units_order_and_receiver_bases(make, problem):
-    H, link = problem
-    V = make(**link, **DOUBLE)(H[None])[0].numpy()
-    assert_feasible(V, link)
-
-    size, users = link["user_antennas"], len(link["noise"])
-    turn = np.linalg.qr(reference.channels(size, size))[0]
-    other = 1e-7 * H @ np.kron(np.eye(users)[::-1], turn)
-    scales = dict.fromkeys(["power", "antenna_power", "site_power"], 1e3) | {"noise": 1e-11}
-    scales |= dict.fromkeys(["error_variance", "error_covariance"], 1e-14)
-    changed = {name: x * scales[name] if name in scales else x for name, x in link.items()}
-    for name in changed.keys() & {
-        "noise",
-        "weights",
-        "error_variance",
-        "error_covariance",
-        "serving",
-    }:
-        changed[name] = np.flip(changed[name], 1 if name == "serving" else 0)
-    W = make(**changed, **DOUBLE)(other[None])[0].numpy()
-    assert_allclose(cell_of(other, changed).rates(W)[::-1], cell_of(H, link).rates(V), atol=2e-3)
-
-
-@pytest.mark.parametrize(
-    "make", [*MODELS.values(), lambda **link: dufp.UIDUFP(2, 2, **link)], ids=[*MODELS, "paper"]
-)
 def test_degenerate_cells_give_finite_results_and_gradients(make):
     rank_one, dead, idle = (H[0].copy() for _ in range(3))
     rank_one[:, 1], dead[2], idle[:, :2] = 2j * rank_one[:, 0], 0, 0

@@ -27,7 +27,7 @@ def test_untrained_layers_end_at_a_fixed_point_of_wmmse():
 
 
 def test_power_control_comes_near_the_best_choice_of_links():
-    H = reference.channels(25, 4, 4)
+    H = reference.channels(40, 4, 4)
     link = {"site_power": np.ones(4), "serving": np.eye(4, dtype=bool), "error_variance": 0.0}
     choices = [np.diag(on) for on in itertools.product([0.0, 1.0], repeat=4)]
     best = [max(cell_of(h, {"noise": 0.1}).rates(V).sum() for V in choices) for h in H]

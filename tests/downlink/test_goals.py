@@ -112,6 +112,24 @@ def test_selection_comes_near_the_best_of_all_subsets_on_exact_channels():
     assert greedy.mean() > 0.98 * best
 
 
+@pytest.mark.slow
+def test_in_a_real_cell_the_search_gains_on_the_default_and_comes_near_the_best_subset():
+    H = reference.channels(24, 4, 5)
+    link = {"antenna_power": 250.0, "error_covariance": 0.02 * covariances(5, 4)}
+    subsets = np.array(list(itertools.product([0.0, 1.0], repeat=5)))[1:]
+
+    def scores(V):
+        draws = [cell_of(h, link).drawn_rates(v, 400) for h, v in zip(H, V, strict=True)]
+        return np.quantile(np.sum(draws, -1), 0.05, 1)
+
+    each = solve(np.stack([H] * len(subsets)), weights=subsets[:, None], **link)
+    V = dufp.beamform(H, effort="best", **link)
+    assert_feasible(V, link)
+    searched, of_subsets = scores(V), np.array([scores(x) for x in each])
+    assert searched.mean() > 1.01 * of_subsets[-1].mean()
+    assert searched.mean() > 0.975 * of_subsets.max(0).mean()
+
+
 def test_extrapolation_gets_in_15_iterations_where_plain_wmmse_needs_more():
     H = reference.channels(12, 6, 5) * [1, 1, 0.5, 0.5, 0.3]
     starts = [reference.rzf(h, 100, 5 * 0.02) for h in H]
