@@ -35,7 +35,8 @@ for _ in range(3):
     start = time.perf_counter()
     dufp.beamform(H, **link)
     times.append(time.perf_counter() - start)
-print(min(times[1:]), re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+status = pathlib.Path("/proc/self/status").read_text()
+print(min(times[1:]), re.search(r"VmHWM:\\s*(\\d+)", status)[1])
 """
 
 

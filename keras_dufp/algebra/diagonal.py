@@ -27,7 +27,9 @@ class Diagonal:
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Diagonal):
             return Diagonal(self.entries * other.entries)
-        return other * self.entries.settle().T
+        if isinstance(other, Matrix):
+            return other * self.entries.settle().T
+        return other.adjoint.scaled(self.adjoint.entries).adjoint
 
     def __rmatmul__(self, other: Any) -> Any:
         return other * self.entries.settle()

@@ -4,7 +4,7 @@ import scipy.linalg
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from keras_dufp.algebra import Blocks, pack, private
+from keras_dufp.algebra import Blocks, Diagonal, pack, private
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.inverse import dominant_inverse
 from reference import adjoint, channels
@@ -23,6 +23,12 @@ def test_solves_roots_and_determinants(users, size):
     assert_allclose(x.root.dense.unpack([5]), np.linalg.cholesky(gram), atol=1e-9)
     total = np.linalg.slogdet(np.eye(users * size) + gram)[1] / np.log(2)
     assert_allclose(x.log2_det_1p.unpack([5]).numpy().sum((1, 2)), total)
+
+
+def test_a_real_diagonal_scales_the_rows_of_blocks():
+    x, row = channels(5, 6, 6), np.random.default_rng(0).random((5, 1, 6))
+    product = Diagonal(pack(tf.constant(row))) @ Blocks.of(pack(tf.constant(x)), 2)
+    assert_allclose(product.dense.unpack([5]), adjoint(row) * numpy_blocks(x, 2))
 
 
 @pytest.mark.parametrize("size", [2, 3, 4])
