@@ -40,3 +40,16 @@ def test_the_gradient_under_xla_matches_finite_differences(name):
     assert_allclose(
         np.vdot(value_and_gradient(tf.constant(H))[1], DIRECTION).real, slope, rtol=0.01
     )
+
+
+def test_new_values_need_no_new_program():
+    @tf.function(jit_compile=True, autograph=False)
+    def gradient(h):
+        with tf.GradientTape() as tape:
+            tape.watch(h)
+            rate = dufp.wsr(h, V)
+        return tape.gradient(rate, h)
+
+    # A channel that XLA took for a constant would be missing from the program's parameters.
+    program = gradient.experimental_get_compiler_ir(tf.constant(H))("hlo")
+    assert "entry_computation_layout={(c128[2,3,2]" in program

@@ -72,6 +72,10 @@ def _graph(
         dtype = named["channel"].dtype
         return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
 
+    # A function hands its gradient the shapes as results. XLA needs those as constants, so it would
+    # take the channels for constants too, and compile again for every new value of them.
+    if under_xla():
+        return run
     return tf.function(run, autograph=False).get_concrete_function(*specs)
 
 
