@@ -8,7 +8,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords
+from keras_dufp import checks, link_keywords, problems
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import objectives
 from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
@@ -99,6 +99,9 @@ class RateLoss(keras.losses.Loss):
         if H is None:
             raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
         keywords = link_keywords.without_errors(_models_link.get() or {}) | self._keywords
+        if size := keywords.get("bands_per_precoder"):
+            # The scores take one carrier alone, and would read a batch of channels as that.
+            problems.check_problem(H, {"bands_per_precoder": size}, least_rank=3)
         no_error = {} if "error_covariance" in keywords else {"error_variance": 0.0}
         problem = scored_problem(H, V, **no_error | keywords)
         return problem | {"beamformer": tf.convert_to_tensor(problem["beamformer"])}

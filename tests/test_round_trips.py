@@ -46,6 +46,7 @@ OPTIONS = {
     "window": [1],
     "relative": [True],
     "error_model": [dufp.ChannelAgeing(3.0, 3.5e9, 1e-3)],
+    "skips_layers": [True],
     "key": ["noise"],
     "score_on": ["start", "input"],
 }

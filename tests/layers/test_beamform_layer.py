@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
+import run_exports
 from keras_dufp.models import beamform_layer
 
 H = reference.channels(8, 4, 2).astype("complex64")
@@ -115,3 +116,17 @@ def test_a_list_of_variables_keeps_its_gradient():
     with tf.GradientTape() as tape:
         rate = dufp.RateLoss()(H, dufp.MatchedFilter()(H, power=[weight] * 8)["beamformer"])
     assert tape.gradient(rate, weight) < 0
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:.*not checked")
+@pytest.mark.parametrize(("suffix", "link"), [("", {"bands_per_precoder": 2}), (".onnx", {})])
+def test_a_model_of_the_users_is_exported_with_it(suffix, link, tmp_path, in_process):
+    shape = (2, 2, 2) if link else (2, 2)
+    layers = [keras.layers.Dense(2 * np.prod(shape).item()), keras.layers.Reshape((*shape, 2))]
+    solver = dufp.Beamform(effort="fast", **link)
+    model = keras.Sequential([keras.Input((3,), name="pilots"), *layers, dufp.ToComplex(), solver])
+    dufp.export_model(model, path := tmp_path / f"m{suffix}", jit_compile=False)
+    pilots = np.random.default_rng(0).normal(size=(5, 3)).astype("float32")
+    V = run_exports.as_complex(run_exports.run_real(path, {"pilots": pilots}))
+    assert_allclose(V, model(pilots), atol=2e-3)
