@@ -57,11 +57,11 @@ def plot_rates(
     save(figure, path)
 
 
-def save(figure: Figure, path: Path) -> None:
+def save(figure: Figure, path: Path, column_width: float = 2.1) -> None:
     """Add the legend of the first axes, and write PNG and PDF."""
     handles, labels = figure.axes[0].get_legend_handles_labels()
     if handles:
-        columns = int(figure.get_figwidth() / 2.1)
+        columns = int(figure.get_figwidth() / column_width)
         figure.legend(handles, labels, loc="outside lower center", ncols=columns, frameon=False)
     for suffix in (".png", ".pdf"):
         with atomic_path(path.with_suffix(suffix), overwrite=True) as partial:

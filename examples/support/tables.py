@@ -13,13 +13,15 @@ from keras_dufp.files import atomic_path
 Row = dict[str, Any]
 
 
-def compare(scores: Mapping[str, np.ndarray], reference: str, **columns: Any) -> list[Row]:
+def compare(
+    scores: Mapping[str, np.ndarray], reference: str, score: str = "robust_wsr", **columns: Any
+) -> list[Row]:
     """One row for each method: its mean, and its paired difference from `reference`."""
     return [
         {
             **columns,
             "method": method,
-            "robust_wsr": float(values.mean()),
+            score: float(values.mean()),
             "reference": reference,
             "difference": float((values - scores[reference]).mean()),
             "interval_95": interval_of_mean(values - scores[reference]),
