@@ -192,22 +192,30 @@ def total_power(problem: Keywords) -> np.ndarray:
     return functools.reduce(np.minimum, (total(name) for name in LIMITS if name in problem))
 
 
+def _snr(channel: np.ndarray, scale: np.ndarray, user_antennas: int) -> np.ndarray:
+    """Each user's. Their mean is found sooner, and does if none of them can be past the limit."""
+    parts, (antennas, columns) = channel.view(channel.real.dtype), channel.shape[-2:]
+    if scale.shape[-1] == 1:
+        flat = parts.reshape(*parts.shape[:-2], 1, -1)
+        total = np.vecdot(flat, flat) * (scale / antennas)
+        if total.max() < 10 ** (_GREATEST_SNR_DB / 10):
+            return total / columns
+    squares = np.einsum("...lk,...lk->...k", parts, parts)
+    by_user = squares.reshape(*squares.shape[:-1], -1, 2 * user_antennas)
+    return np.einsum("...n->...", by_user.astype(float)) * (scale / (antennas * user_antennas))
+
+
 def check_units(problem: Keywords) -> None:
     """Warn of an SNR or an error level that no real cell has, and refuse what would overflow."""
     entries = np.ascontiguousarray(problem["channel"])
-    parts = entries.view(entries.real.dtype)
     with np.errstate(over="ignore", divide="ignore"):
-        squares = np.einsum("...lk,...lk->...k", parts, parts)
-        gain = (squares[..., ::2] + squares[..., 1::2]).astype(float) / entries.shape[-2]
-        if (size := user_antennas_of(problem)) > 1:
-            gain = gain.reshape(*gain.shape[:-1], -1, size).mean(-1)
         variance = problem.get("error_variance", 0.0)
         if "error_profile" in problem:
             variance = problem["error_profile"].mean(-1)
         if "error_covariance" in problem:
             variance = np.einsum("...ll", problem["error_covariance"]).real / entries.shape[-2]
         scale = total_power(problem)[..., None] / problem["noise"]
-        snr, error = gain * scale, variance * scale
+        snr, error = _snr(entries, scale, user_antennas_of(problem)), variance * scale
         levels = [max(snr.max(), error.max()), snr.sum() / snr.size, error.sum() / error.size]
         peak_db, mean_db, error_db = (10 * np.log10(levels)).tolist()
     advice = "Check that H, power, noise and error_variance are linear and in matching units."

@@ -16,6 +16,8 @@ def test_the_peers_match_the_reference(size):
     H, sizes = reference.channels(3, *size), np.float32([[0.6, 0.3], [0.2, 0.4]])
     expected = reference.wmmse(H[1], 10.0, 5, error_variance=0.05)
     assert_allclose(numpy_peers.wmmse(H, 10.0, 5, 0.05)[1], expected, atol=1e-8)
+    expected = reference.rzf(H[1], 10, np.full(size[1], size[1] * 0.15))
+    assert_allclose(numpy_peers.rzf(H, 10.0, 0.05)[1], expected, atol=1e-8)
     V = PlainUIDUFP(sizes).solve(tf.constant(H, tf.complex64))
     assert_allclose(V[1], reference.uidufp(H[1], sizes)[-1], atol=1e-4)
 

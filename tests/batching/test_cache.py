@@ -78,3 +78,16 @@ def test_other_compiler_flags_or_another_processor_use_other_files(tmp_path, mon
     paths.append(cache._path(b"x"))
     monkeypatch.setattr(cache, "_processor", lambda: ["another"])
     assert len({*paths, cache._path(b"x")}) == 3
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_one_solves_many_chunks(tmp_path):
+    script = """
+import threading, keras_dufp as dufp
+def serve():
+    threading.main_thread().join()
+    print(dufp.baselines.matched_filter(dufp.channels.rayleigh(2000, 2, 2, seed=0)).shape)
+threading.Thread(target=serve).start()
+"""
+    done = run_script(script, tmp_path)
+    assert done.stdout == "(2000, 2, 2)\n", done.stderr

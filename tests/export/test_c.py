@@ -132,7 +132,7 @@ def test_the_example_times_its_slots(fast, tmp_path):
 def check(model, folder, channel, link, tolerance=1e-3, **sizes):
     expected = model({"channel": channel, **link} if link else channel).numpy()
     dufp.export_model(model, folder / "m.c", **sizes)
-    status, found = program(folder / "m.c")(channel=channel, **link)
+    status, found = program(folder / "m.c", flags=["-O0"])(channel=channel, **link)
     assert status == 0
     assert_same_beams(found["beamformer"], expected, tolerance)
     return found["beamformer"]

@@ -13,6 +13,8 @@ from keras_dufp.export.c.schedule import Schedule
 
 # A long sum is kept as several, since each addition waits for the last.
 _PARTIAL_SUMS, _LONG_SUM = 4, 16
+_MOST_UNROLLED, _SHORT_FORMULA = 16, 5
+_LONG_FUNCTIONS = ("exponential", "logarithm", "tangent", "each")
 _NEUTRAL = {"add": "0", "multiply": "1", "maximum": "-INFINITY", "minimum": "INFINITY"}
 
 
@@ -164,7 +166,7 @@ class _Kernel:
         names, loads = self._loaded(leaves, lengths)
         index, _ = nests.subscript(targets.reshape(lengths), self._kernels.array)
         loads[-1].append(f"out[{index}] = {formula.format(*names)};")
-        lines = _nested(lengths, loads)
+        lines = _nested(lengths, loads, unrolled=_unrolled(lengths, formula))
         return ["{", *map(indented, lines), "}"] if isinstance(self._node, Join) else lines
 
     def _reduction(self, node: Reduce) -> list[str]:
@@ -196,19 +198,27 @@ class _Kernel:
             f"out[{nests.subscript(firsts + i, self._kernels.array)[0]}] = {result};"
             for i, result in enumerate(results)
         ]
-        return _nested(lengths, loads, {len(outer): stores}, unrolled=True)
+        return _nested(lengths, loads, {len(outer): stores}, max(1, _unrolled(lengths, formula)))
+
+
+def _unrolled(lengths: list[int], formula: str) -> int:
+    """How many of the inner loops to unroll. Counting would take as long as a short formula."""
+    if formula.count("(") > _SHORT_FORMULA or any(x in formula for x in _LONG_FUNCTIONS):
+        return 0
+    return max(1, int((np.cumprod(lengths[::-1]) <= _MOST_UNROLLED).sum()))
 
 
 def _nested(
     lengths: list[int],
     before: list[list[str]],
     after: dict[int, list[str]] | None = None,
-    unrolled: bool = False,
+    unrolled: int = 0,
 ) -> list[str]:
-    """Loops, with these lines at each depth. The innermost loop can be `unrolled`."""
+    """Loops, with these lines at each depth. So many of the inner ones are `unrolled`."""
     lines = [*before[-1], *(after or {}).get(len(lengths), [])]
     for depth, length in reversed(list(enumerate(lengths))):
-        hint = "UNROLL " * (unrolled and depth == len(lengths) - 1)
+        hint = "UNROLL " if length <= _MOST_UNROLLED else "UNROLL_BY_4 "
+        hint *= depth >= len(lengths) - unrolled
         head = f"{hint}for (ptrdiff_t i{depth} = 0; i{depth} < {length}; i{depth}++) {{"
         lines = [*before[depth], head, *map(indented, lines), "}", *(after or {}).get(depth, [])]
     return lines

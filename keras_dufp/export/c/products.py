@@ -29,9 +29,8 @@ def loaded_inverse(graph: Graph, gram: Cells, load: Cells) -> Cells:
     size, (parts, strides, sign) = gram.shape[-1], _in_memory(graph, np.split(gram, 2, 1), True)
     loads, load_strides, _ = _in_memory(graph, [load], True)
     numbers = (size, *strides, sign, load_strides[1])
-    # Each matrix is followed by two columns of room to work in.
-    call = Call(len(gram) * 2 * size * (size + 2), [*parts, *loads], "loaded_inverse", numbers)
-    return _batch_last(graph.add(call).cells.reshape(len(gram), -1, size)[:, : 2 * size])
+    call = Call(gram.size, [*parts, *loads], "loaded_inverse", numbers)
+    return _batch_last(graph.add(call).cells.reshape(gram.shape))
 
 
 def loaded_solve(graph: Graph, gram: Cells, load: Cells, right: Cells) -> Cells:

@@ -45,9 +45,9 @@ INLINE vec exponential(vec x)
 {
     x = smaller(splat(88.7f), larger(splat(-88), x));
     /* Adding 1.5 * 2^23 rounds to a whole number, which is then in the lowest bits. */
-    const bits exponent = (bits)(x * 1.44269504f + (12582912.0f + 127)) & 255;
-    const vec n = __builtin_convertvector(exponent - 127, vec);
-    return reduced_exponential(x, n) * (vec)(exponent << 23);
+    const vec shifted = x * 1.44269504f + (12582912.0f + 127);
+    const vec power_of_two = (vec)(((bits)shifted & 255) << 23);
+    return reduced_exponential(x, shifted - (12582912.0f + 127)) * power_of_two;
 }
 
 INLINE vec logarithm(vec x)
@@ -55,16 +55,23 @@ INLINE vec logarithm(vec x)
     const bits root_of_half = (bits)splat(0.707106781f), excess = (bits)magnitude(x) - root_of_half;
     const vec n = __builtin_convertvector(excess >> 23, vec);
     const vec result = reduced_logarithm((vec)((excess & 0x7fffff) + root_of_half), n);
-    const vec at_most_zero = where(x, splat(NAN), splat(-INFINITY));
-    return pick(less(splat(0), x), pick(less(x, splat(INFINITY)), result, x), at_most_zero);
+    /* That is finite for any x. A mask of all ones is a NaN. */
+    const bits extreme = less(x, splat(0)) | (~less(x, splat(INFINITY)) & (bits)x);
+    return result + (vec)(extreme | (equal(x, splat(0)) & (bits)splat(-INFINITY)));
 }
 #endif
 
-/* Near 0 the quotient would cancel, so Taylor's series takes its place. */
+INLINE vec bounded(vec x, float bound) { return smaller(splat(bound), larger(splat(-bound), x)); }
+
+/* The quotient is a minimax fit up to 9, past which tanh rounds to 1. */
 INLINE vec hyperbolic_tangent(vec x)
 {
-    const vec e = exponential(smaller(splat(20), x + x)), x2 = x * x;
-    const vec series = -1.0f / 3 + x2 * (2.0f / 15 + x2 * (-17.0f / 315 + x2 * (62.0f / 2835)));
-    return pick(less(x2, splat(0.0625f)), x + x * x2 * series, (e - 1.0f) / (e + 1.0f));
+    x = bounded(x, 9);
+    const vec s = x * x, s2 = s * s;
+    const vec p = (3.49898902e-3f + s * 2.06611499e-5f) + s2 * 1.34196734e-8f;
+    const vec q = (2.58901793e-2f + s * 3.29102697e-4f) + s2 * 7.80466692e-7f;
+    const vec above = (1.0f + s * 0.133839743f) + s2 * p;
+    const vec below = (1.0f + s * 0.467172957f) + s2 * q;
+    return bounded(x * above / below, 1);
 }
 #endif

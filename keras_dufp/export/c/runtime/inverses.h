@@ -1,77 +1,37 @@
 /* A = gram + diag(load), for a positive semidefinite n x n gram and a positive load.
 
-   No pivot is under its load in exact arithmetic, so that bound only undoes rounding. Only the
-   lower half of A is held, with the imaginary parts after the real ones. */
+   A complex matrix is held as its real parts and then its imaginary ones. */
 
-INLINE void loaded(vec *real, vec *imag, const vec *gram_real, const vec *gram_imag,
-                   const vec *load, int n, int row, int column, int sign, int load_step)
+/* The sum of a[t] b[t], or for a sign of -1 of conj(a[t]) b[t], from `first` up to `last`. */
+INLINE void inner_product(vec *real, vec *imag, const vec *a, int a_step, const vec *b, int b_step,
+                          int n, ptrdiff_t first, ptrdiff_t last, int sign)
 {
-    for (ptrdiff_t i = 0; i < n; i++) {
-        for (ptrdiff_t j = 0; j <= i; j++) {
-            real[i * n + j] = gram_real[i * row + j * column];
-            imag[i * n + j] = gram_imag[i * row + j * column] * (float)sign;
-        }
-        real[i * n + i] += load[i * load_step];
+    vec rr = splat(0), ii = splat(0), ri = splat(0), ir = splat(0);
+    for (ptrdiff_t t = first; t < last; t++) {
+        const vec p = in_register(a[t * a_step]), q = in_register(a[t * a_step + n * n]);
+        const vec u = in_register(b[t * b_step]), v = in_register(b[t * b_step + n * n]);
+        rr += p * u, ii += q * v, ri += p * v, ir += q * u;
     }
+    *real = sign > 0 ? rr - ii : rr + ii;
+    *imag = sign > 0 ? ri + ir : ri - ir;
 }
 
-/* A^-1 by symmetric Gauss-Jordan sweeps. `out` has room for four more rows. */
-INLINE void loaded_inverse(vec *out, const vec *gram_real, const vec *gram_imag, const vec *load,
-                           int n, int row, int column, int sign, int load_step)
-{
-    vec *real = out, *imag = out + n * n, *p = imag + n * n, *q = p + n, *u = q + n, *v = u + n;
-    loaded(real, imag, gram_real, gram_imag, load, n, row, column, sign, load_step);
-    for (ptrdiff_t pivot = 0; pivot < n; pivot++) {
-        const vec scale = 1.0f / larger(load[pivot * load_step], real[pivot * n + pivot]);
-        /* The pivot's column moves to p + i q, with -1 on the diagonal. */
-        for (ptrdiff_t i = 0; i < n; i++) {
-            const ptrdiff_t at = i < pivot ? pivot * n + i : i * n + pivot;
-            p[i] = i == pivot ? splat(-1) : real[at];
-            q[i] = i == pivot ? splat(0) : i < pivot ? -imag[at] : imag[at];
-            u[i] = p[i] * scale;
-            v[i] = q[i] * scale;
-            real[at] = imag[at] = splat(0);
-        }
-        for (ptrdiff_t i = 0; i < n; i++) {
-            const vec x = p[i], y = q[i];
-            for (ptrdiff_t j = 0; j <= i; j++) {
-                const vec a = u[j], b = v[j];
-                real[i * n + j] = real[i * n + j] - x * a - y * b;
-                imag[i * n + j] = imag[i * n + j] - y * a + x * b;
-            }
-        }
-    }
-    /* The sweeps leave -A^-1. */
-    for (ptrdiff_t i = 0; i < n; i++) {
-        for (ptrdiff_t j = 0; j <= i; j++) {
-            const vec x = real[i * n + j], y = imag[i * n + j];
-            real[i * n + j] = real[j * n + i] = -x;
-            imag[i * n + j] = -y;
-            imag[j * n + i] = y;
-        }
-        imag[i * n + i] = splat(0);
-    }
-}
+/* A = L D L^H. L D goes under the diagonal, 1 / D on it, and L^T over it.
 
-/* A^-1 b for m columns, from A = L D L^H. `out` has room for the factors after the solution. */
-INLINE void loaded_solve(vec *out, const vec *gram_real, const vec *gram_imag, const vec *load,
-                         const vec *b_real, const vec *b_imag, int n, int row, int column,
-                         int sign, int load_step, int m, int b_row, int b_column, int b_sign)
+   No pivot is under its load in exact arithmetic, so that bound only undoes rounding. */
+INLINE void factorise(vec *real, const vec *gram_real, const vec *gram_imag, const vec *load, int n,
+                      int row, int column, int sign, int load_step)
 {
-    vec *real = out + 2 * n * m, *imag = real + n * n;
-    loaded(real, imag, gram_real, gram_imag, load, n, row, column, sign, load_step);
-    /* L D stays under the diagonal, 1 / D goes on it, and L^T over it. */
+    vec *imag = real + n * n;
     for (ptrdiff_t j = 0; j < n; j++) {
-        vec scale = splat(0);
+        vec scale = splat(0), x, y;
         for (ptrdiff_t i = j; i < n; i++) {
-            vec x = real[i * n + j], y = imag[i * n + j];
-            for (ptrdiff_t t = 0; t < j; t++) {
-                const vec a = real[t * n + j], b = imag[t * n + j];
-                x -= real[i * n + t] * a + imag[i * n + t] * b;
-                y -= imag[i * n + t] * a - real[i * n + t] * b;
-            }
+            inner_product(&x, &y, real + j, n, real + i * n, 1, n, 0, j, -1);
+            x = gram_real[i * row + j * column] - x;
+            y = gram_imag[i * row + j * column] * (float)sign - y;
             if (i == j) {
-                real[j * n + j] = scale = 1.0f / larger(load[j * load_step], x);
+                const vec own = load[j * load_step];
+                real[j * n + j] = scale = 1.0f / larger(own, x + own);
             } else {
                 real[i * n + j] = x;
                 imag[i * n + j] = y;
@@ -80,6 +40,40 @@ INLINE void loaded_solve(vec *out, const vec *gram_real, const vec *gram_imag, c
             }
         }
     }
+}
+
+/* A^-1 = M^H D^-1 M, for M = L^-1. Each step overwrites only what no later one reads. */
+INLINE void loaded_inverse(vec *real, const vec *gram_real, const vec *gram_imag, const vec *load,
+                           int n, int row, int column, int sign, int load_step)
+{
+    vec *imag = real + n * n, x, y;
+    factorise(real, gram_real, gram_imag, load, n, row, column, sign, load_step);
+    /* M goes under the diagonal, and (D^-1 M)^T over it. */
+    for (ptrdiff_t i = 1; i < n; i++)
+        for (ptrdiff_t j = 0; j < i; j++) {
+            inner_product(&x, &y, real + i, n, real + j, n, n, j + 1, i, 1);
+            real[i * n + j] = x = -real[j * n + i] - x;
+            imag[i * n + j] = y = -imag[j * n + i] - y;
+            real[j * n + i] = x * real[i * n + i];
+            imag[j * n + i] = y * real[i * n + i];
+        }
+    for (ptrdiff_t i = 0; i < n; i++)
+        for (ptrdiff_t j = 0; j <= i; j++) {
+            inner_product(&x, &y, real + i, n, real + j * n, 1, n, i + 1, n, -1);
+            y = i == j ? splat(0) : y + imag[j * n + i];
+            real[i * n + j] = real[j * n + i] += x;
+            imag[j * n + i] = -y;
+            imag[i * n + j] = y;
+        }
+}
+
+/* A^-1 b for m columns, from A = L D L^H. `out` has room for the factors after the solution. */
+INLINE void loaded_solve(vec *out, const vec *gram_real, const vec *gram_imag, const vec *load,
+                         const vec *b_real, const vec *b_imag, int n, int row, int column,
+                         int sign, int load_step, int m, int b_row, int b_column, int b_sign)
+{
+    vec *real = out + 2 * n * m, *imag = real + n * n;
+    factorise(real, gram_real, gram_imag, load, n, row, column, sign, load_step);
     const int columns = block_size(m, 4);
     EACH_BLOCK(left, columns, m) {
         vec *z_real = out + left, *z_imag = z_real + n * m;

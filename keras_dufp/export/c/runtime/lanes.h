@@ -68,6 +68,18 @@ INLINE void note_faults(vec *faults, const vec rows[LANES])
     *faults += zeros;
 }
 
+/* Asks for a part of the next vector's rows. They may lie past the array, which is harmless. */
+INLINE void fetch_ahead(const float *rows, size_t step, int start)
+{
+#if defined(__GNUC__) && LANES > 1
+    const uintptr_t next = (uintptr_t)rows + (step + start) * sizeof(vec);
+    UNROLL for (size_t i = 0; i < LANES * sizeof(vec); i += 64)
+        __builtin_prefetch((const void *)(next + i), 0, 2);
+#else
+    (void)rows, (void)step, (void)start;
+#endif
+}
+
 /* Rows of `size` floats are `step` apart. Spare lanes get copies of a row. */
 KERNEL load(vec *out, const float *from, int size, size_t step, int used, vec *faults)
 {
@@ -83,6 +95,7 @@ KERNEL load(vec *out, const float *from, int size, size_t step, int used, vec *f
     } else {
         for (int start = 0; start < size; start = next_square(from, start, size)) {
             vec rows[LANES];
+            fetch_ahead(from, step, start);
             UNROLL for (int i = 0; i < LANES; i++)
                 memcpy(&rows[i], from + least(i, used - 1) * step + start, sizeof(vec));
             transpose(rows);
@@ -106,6 +119,7 @@ KERNEL store(float *to, const vec *x, int size, size_t step, int used, vec *faul
     } else {
         for (int start = 0; start < size; start = next_square(to, start, size)) {
             vec rows[LANES];
+            fetch_ahead(to, step, start);
             UNROLL for (int i = 0; i < LANES; i++)
                 rows[i] = x[start + i];
             note_faults(&found, rows);

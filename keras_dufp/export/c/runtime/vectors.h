@@ -34,10 +34,13 @@
 #if defined(__clang__)
 #pragma clang fp contract(fast)
 #define UNROLL _Pragma("unroll")
+#define UNROLL_BY_4 _Pragma("unroll 4")
 #elif defined(__GNUC__) && __GNUC__ >= 8
 #define UNROLL _Pragma("GCC unroll 16")
+#define UNROLL_BY_4 _Pragma("GCC unroll 4")
 #else
 #define UNROLL
+#define UNROLL_BY_4
 #endif
 
 #if defined(__GNUC__)
