@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp import checks
-from keras_dufp.downlink.parameters import CELL_ARRAYS, PARAMETERS, trailing_shape
+from keras_dufp.downlink.parameters import CELL_ARRAYS, PARAMETERS, full_shape
 from keras_dufp.export import signature
 from keras_dufp.export.signature import CHANNEL
 
@@ -120,8 +120,8 @@ def channel_spec(
 
 
 def link_spec(name: str, problem: Mapping[str, Any]) -> tf.TensorSpec:
-    """A link parameter with a value for each channel of the problem."""
-    return tf.TensorSpec([None, *trailing_shape(name, problem)], link_type(name), name)
+    """A link parameter with a value for each channel of the problem, and for each of its bands."""
+    return tf.TensorSpec(full_shape(name, problem), link_type(name), name)
 
 
 def link_type(name: str) -> tf.DType:

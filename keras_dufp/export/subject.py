@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from keras_dufp import checks, problems
 from keras_dufp.algebra import exporting
-from keras_dufp.downlink.parameters import AXES, user_antennas_of
+from keras_dufp.downlink.parameters import AXES, group_size_of, user_antennas_of
 from keras_dufp.export import inputs, signature
 from keras_dufp.export.inputs import LINK_INPUTS, Sizes
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
@@ -153,10 +153,15 @@ class Subject:
         if (fixed := specs[CHANNEL].shape).rank is not None:
             checks.check_matrix_spec("H", fixed, "complex64", least_rank=3)
         seen = self.model.size if self._is_ours else None
+        is_carrier = bool(group_size_of(self.link))
+        if is_carrier and fixed.rank is None:
+            fixed = tf.TensorShape([None] * 4)
         found = {CHANNEL: inputs.channel_spec(fixed, sizes, seen, user_antennas_of(self.link))}
         problem = self.link | found
-        if self._is_ours and len(found[CHANNEL].shape) > 3:
-            raise ValueError("`bands` is for a model that was made with `bands_per_precoder`.")
+        if self._is_ours and (len(found[CHANNEL].shape) > 3) != is_carrier:
+            raise ValueError(
+                "A model takes `bands` if it was made with `bands_per_precoder`, and not otherwise."
+            )
         names = [name for name in LINK_INPUTS if name in specs]
         if self._is_ours and self.model.serves_any_link:
             problems.check_shapes(problem)
@@ -170,7 +175,7 @@ class Subject:
 
     def _check_link(self) -> None:
         for name in self.link.keys() & LINK_INPUTS:
-            if np.ndim(self.link[name]) > len(AXES[name]):
+            if np.ndim(self.link[name]) > len(AXES[name]) + bool(group_size_of(self.link)):
                 raise ValueError(
                     f"A model whose `{name}` has batch axes cannot serve any batch size. "
                     f"Received: {name} of shape {np.shape(self.link[name])}"

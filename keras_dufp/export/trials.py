@@ -77,4 +77,6 @@ def _least_gain(link: Arrays, antennas: int) -> np.ndarray:
     # The layers before the link's may change the number of antennas.
     limits = np.size(link.get("antenna_power", 1))
     channel = np.empty((limits if limits > 1 else antennas, user_antennas_of(link)))
-    return np.maximum(link["noise"] / total_power(link | {"channel": channel}), error)
+    power = total_power(link | {"channel": channel})[..., None]
+    floor = np.maximum(link["noise"] / power, error)
+    return floor.reshape(-1, floor.shape[-1]).mean(0)

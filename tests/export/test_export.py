@@ -1,5 +1,6 @@
 import gc
 import sys
+from unittest.mock import Mock
 
 import keras
 import numpy as np
@@ -11,6 +12,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 import run_exports
+from keras_dufp.export import formats, writers
 from programs import ROOT, run_python
 
 GAINS = np.array([1e-9, 1e-12, 1e-15])
@@ -18,19 +20,15 @@ H = (reference.channels(7, 4, 3) * np.sqrt(GAINS)).astype("complex64")
 LINK = {"power": 25.0, "noise": 6e-13, "error_variance": 0.03 * GAINS}
 
 
-def tutorial():
-    layers = [dufp.MatchedFilter(**LINK)]
+def sequential():
+    """A stock model, with a user's own layer, a loss and a metric inside."""
+    layers = [dufp.MatchedFilter(**LINK), dufp.FPAuxUpdate()]
     for momentum in (0.0, 0.4):
-        layers += [dufp.FPAuxUpdate(), dufp.PGDStep(0.02), Extrapolate(), dufp.PowerProjection()]
+        layers += [dufp.PGDStep(0.02), Extrapolate(), dufp.PowerProjection()]
         layers[-2].build(None)
         layers[-2].momentum.assign(momentum)
-    return dufp.Unfolded(layers)
-
-
-def sequential():
     injection = dufp.UncertaintyInjection(20, loss=dufp.QuantileWSRLoss(), metric=dufp.RobustWSR())
-    layers = [dufp.MatchedFilter(**LINK), dufp.FPAuxUpdate(), dufp.PGDStep(0.02), injection]
-    return keras.Sequential([*layers, dufp.Readout("beamformer")])
+    return keras.Sequential([*layers, injection, dufp.Readout("beamformer")])
 
 
 @pytest.mark.slow
@@ -68,45 +66,66 @@ def physical_link():
     return link | {"power": np.arange(1, 8), "weights": weights}
 
 
+def carrier_link():
+    """Each input differs from band to band."""
+    sizes = {"noise": 1, "error_variance": 0.05, "weights": 1, "antenna_power": 6}
+    rng = np.random.default_rng(0)
+    return {name: x * rng.uniform(0.5, 2, (7, 3, 2)) for name, x in sizes.items()}
+
+
 ONES = np.ones((7, 1))
 ONE_USER = {"power": 10 * ONES[:, 0], "noise": ONES, "error_variance": ONES / 20, "weights": ONES}
+CARRIER = {"bands_per_precoder": 2, "total_streams": 1, "max_rate": 7.4}
 pretrained = dufp.AdaptiveBeamformer.pretrained
 CASES = {
     "pretrained, in physical units": (pretrained, H, physical_link()),
     "pretrained, fast, one of each": (lambda: pretrained("fast"), tiny(1, 1), ONE_USER),
-    "pretrained, fast, antenna limits": (
-        lambda: pretrained("fast", power=10.0, antenna_power=6.0),
-        tiny(2, 1),
-        ONE_USER | {"antenna_power": ONES * [3, 8]},
+    "a carrier with a short last group and antenna limits": (
+        lambda: pretrained("fast", objective="proportional_fair", antenna_power=6.0, **CARRIER),
+        reference.channels(7, 3, 2, 2).astype("complex64"),
+        carrier_link(),
     ),
     "preconditioned, one user": (lambda: dufp.UIDUFP(1, 1, preconditioned=True), tiny(2, 1), {}),
     "UIDUFP, one antenna": (lambda: dufp.UIDUFP(1, 1), tiny(1, 2), {}),
     "DLUI": (lambda: dufp.DLUI(**LINK, seed=0), H, {}),
     "Sequential": (sequential, H, {}),
-    "Unfolded": (tutorial, H, {}),
 }
 
 
-def check_formats(model, folder, channels, link, suffixes=SUFFIXES, **sizes):
-    expected = model({"channel": channels, **link} if link else channels).numpy()
-    for suffix in suffixes:
-        dufp.export_model(model, folder / f"m{suffix}", jit_compile=False, **sizes)
-        for V in run_exports.run(folder / f"m{suffix}", feed_of(channels, **link)):
-            assert_allclose(V, expected, atol=1e-3, err_msg=suffix)
-    return V
+@pytest.fixture
+def check_formats(tmp_path, in_process, monkeypatch):
+    """Compares every format with Keras. What the three exports have in common runs only once."""
+    verify, lower, lowered = formats.verify, writers._real_function, []
+
+    def lowered_once(subject):
+        lowered[:] = lowered or [lower(subject)]
+        return lowered[0]
+
+    def check(model, channels, link, **sizes):
+        expected = model({"channel": channels, **link} if link else channels).numpy()
+        sizes |= {"bands": channels.shape[1]} if channels.ndim > 3 else {}
+        monkeypatch.setattr(writers, "_real_function", lowered_once)
+        for suffix in SUFFIXES:
+            monkeypatch.setattr(formats, "verify", verify if suffix == ".tflite" else Mock())
+            dufp.export_model(model, tmp_path / f"m{suffix}", jit_compile=False, **sizes)
+            for V in run_exports.run(tmp_path / f"m{suffix}", feed_of(channels, **link)):
+                assert_allclose(V, expected, atol=1e-3, err_msg=suffix)
+        return V
+
+    return check
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*not checked")
 @pytest.mark.parametrize("case", CASES)
-def test_every_model_in_every_format(case, tmp_path, in_process):
+def test_every_model_in_every_format(case, check_formats):
     make, channels, link = CASES[case]
-    check_formats(make(), tmp_path, channels, link)
+    check_formats(make(), channels, link)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("error:.*not checked")
-def test_a_real_cells_arrays_are_inputs(tmp_path, in_process):
+def test_a_real_cells_arrays_are_inputs(check_formats):
     own = {"site_power": [1, 1], "serving": [[1], [1]], "error_covariance": np.eye(2)}
     model = pretrained(user_antennas=2, **own)
     rng, roots = np.random.default_rng(0), reference.channels(14, 2, 2).reshape(7, 2, 2, 2)
@@ -117,7 +136,7 @@ def test_a_real_cells_arrays_are_inputs(tmp_path, in_process):
         "site_power": rng.uniform(2, 8, (7, 2)),
         "serving": np.tile([[1.0, 0], [1, 1]], (7, 1, 1)),
     }
-    V = check_formats(model, tmp_path, tiny(2, 4), link, users=2)
+    V = check_formats(model, tiny(2, 4), link, users=2)
     assert not V[:, 0, 2:].any()
     assert_allclose(((abs(V) ** 2).sum(-1) / link["site_power"]).max(-1), 1, rtol=1e-4)
 
@@ -160,6 +179,7 @@ def test_exporting_leaves_the_model_as_it_was(tmp_path):
         (lambda: stack_of(tf.identity), {"bands": 2}, "no axis of bands"),
         (lambda: dufp.UIDUFP(1, 1), {"antennas": 2, "users": 2, "bands": 2}, "bands_per_precoder"),
         (lambda: stack_of(tf.identity), {"users": 2}, "built for 4 antennas and 3 users"),
+        (lambda: pretrained(**CARRIER), {"antennas": 2, "users": 2}, "their number of `bands`"),
         (lambda: dufp.UIDUFP(1, 1, power=[1, 2]), {"antennas": 2, "users": 2}, "batch axes"),
     ],
 )
