@@ -11,7 +11,7 @@ import tensorflow as tf
 import keras_dufp as dufp
 from benchmarks import numpy_peers
 from benchmarks.plain_tf import PlainUIDUFP
-from benchmarks.subjects import as_sequential, compiled, layers_of, scorer, trained_uidufp
+from benchmarks.subjects import as_sequential, compiled, layers_of, scorer
 from benchmarks.timing import figure, print_table, report, side_by_side
 from keras_dufp import baselines
 from keras_dufp.channels import rayleigh
@@ -42,34 +42,20 @@ def training() -> None:
 
 
 def uidufp() -> None:
-    for count, antennas, users in [(3200, 4, 4), (960, 16, 16), (480, 64, 16)]:
-        H, model = rayleigh(count, antennas, users, seed=1), trained_uidufp(antennas, users)
+    columns = {}
+    for count, antennas, users in [(3200, 4, 4), (480, 64, 16)]:
+        H, model = rayleigh(count, antennas, users, seed=1), dufp.UIDUFP(6, 4)
         methods = {
             "`beamform(H, model=model)`": partial(dufp.beamform, H, model=model),
-            "`model(H)` under XLA": compiled(model, H),
-            "`Unfolded` of the layers, under XLA": compiled(dufp.Unfolded(layers_of(model)), H),
-            "Preconditioned, untrained, under XLA": compiled(dufp.UIDUFP(preconditioned=True), H),
-            "`Sequential` of the layers, under XLA": compiled(as_sequential(model), H),
+            "`Unfolded` of its layers, under XLA": compiled(dufp.Unfolded(layers_of(model)), H),
+            "`Sequential` of its layers, under XLA": compiled(as_sequential(model), H),
+            "With `preconditioned=True`, under XLA": compiled(dufp.UIDUFP(preconditioned=True), H),
         }
         for name, xla in _MODES.items():
             methods[name] = compiled(PlainUIDUFP(model.step_sizes).solve, H, xla)
-        methods["NumPy WMMSE 6"] = partial(numpy_peers.wmmse, H, 10.0, 6)
-        title = f"UI-DUFP 6 x 4: {count:,} channels of {antennas} x {users}"
-        report(title, side_by_side(methods), scorer(H))
-
-
-def beamform() -> None:
-    for count, antennas, users in [(3200, 4, 4), (480, 64, 16)]:
-        H = rayleigh(count, antennas, users, seed=1)
-        methods = {
-            "`beamform`": partial(dufp.beamform, H),
-            "Our error-aware WMMSE 100": partial(
-                baselines.wmmse, H, iterations=100, error_variance=0.05
-            ),
-            "NumPy error-aware WMMSE 100": partial(numpy_peers.wmmse, H, 10.0, 100, 0.05),
-        }
-        title = f"`beamform`: {count:,} channels of {antennas} x {users}"
-        report(title, side_by_side(methods), scorer(H))
+        columns[f"{count:,} of {antennas} x {users}"] = side_by_side(methods, rounds=5)
+    rows = [[name, *(figure(1e3 * x[name].median) for x in columns.values())] for name in methods]
+    print_table("UI-DUFP 6 x 4, in ms", ["Method", *columns], rows)
 
 
 def scoring() -> None:
@@ -111,30 +97,3 @@ def carrier() -> None:
     kind = "3GPP UMi" if has_sionna else "Rayleigh"
     title = f"One 100 MHz carrier: 273 resource blocks of 32 x 8, {kind}, NMSE -15 dB"
     report(title, side_by_side(methods), scorer(H, **link))
-
-
-def share_of_peak() -> None:
-    """Only the multiplications and additions of matrix products and inverses are counted."""
-    square = np.random.default_rng(0).random((2048, 2048), np.float32)
-    products = {"NumPy": lambda: square @ square, "TF": compiled(lambda x: x @ x, square, False)}
-    peak = 2 * 2048**3 / min(min(t.samples) for t in side_by_side(products).values())
-
-    def adaptive_flops(antennas: int, users: int) -> int:
-        network = 2 * users * (2 * 32 * 65 + 6 * 33) + 2 * 32 * users**2
-        return 4 * 8 * antennas * users**2 + 9 * 8 * users**3 + 8 * network
-
-    # UI-DUFP has a product for each step, the Gram matrix, the start and the result.
-    work = {
-        "UI-DUFP 6 x 4, 4 x 4": (3200, 4, 4, dufp.UIDUFP(), 27 * 8 * 4**3),
-        "UI-DUFP 6 x 4, 16 x 16": (960, 16, 16, dufp.UIDUFP(), 27 * 8 * 16**3),
-        "`beamform`, 4 x 4": (3200, 4, 4, None, adaptive_flops(4, 4)),
-        "`beamform`, one carrier of 32 x 8": (273, 32, 8, None, adaptive_flops(32, 8)),
-        "`beamform`, 64 x 16": (960, 64, 16, None, adaptive_flops(64, 16)),
-    }
-    rows = []
-    for name, (count, antennas, users, model, flops) in work.items():
-        solve = partial(dufp.beamform, rayleigh(count, antennas, users, seed=1), model=model)
-        rate = count * flops / side_by_side({name: solve})[name].median
-        rows.append([name, figure(rate / 1e9), f"{rate / peak:.1%}"])
-    title = f"Share of the float32 peak, {figure(peak / 1e9)} GFLOP/s in a large matrix product"
-    print_table(title, ["Work", "GFLOP/s", "Share"], rows)

@@ -1,11 +1,9 @@
 """Time to one answer: for a single channel, from a cold start, and as the sizes change."""
 
 import importlib.util
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -17,7 +15,7 @@ import tensorflow as tf
 
 import keras_dufp as dufp
 from benchmarks import numpy_peers
-from benchmarks.subjects import compiled, scorer, trained_uidufp
+from benchmarks.subjects import compiled
 from benchmarks.timing import figure, print_table, report, side_by_side
 
 _FIRST_CALLS = """
@@ -25,10 +23,9 @@ import sys, time, keras_dufp as dufp
 for folder in sys.argv[1:]:
     dufp.keep_compiled(folder)
 H = dufp.channels.rayleigh(1000, {antennas}, {users}, seed=0)
-for count, power in [(1000, 10.0), (777, 3.0)]:
-    start = time.perf_counter()
-    dufp.beamform(H[:count], power, noise=power / 10)
-    print(time.perf_counter() - start)
+start = time.perf_counter()
+dufp.beamform(H)
+print(time.perf_counter() - start)
 """
 _LOOP = """
 import time, keras_dufp as dufp
@@ -46,7 +43,7 @@ def single_channel() -> None:
     parts = {"channel_real": H.real.copy(), "channel_imag": H.imag.copy()}
     link = {"power": [10], "noise": [[1] * 4], "error_variance": [[0.05] * 4], "weights": [[1] * 4]}
     models = {
-        "UI-DUFP 6 x 4": (trained_uidufp(4, 4), parts),
+        "UI-DUFP 6 x 4": (dufp.UIDUFP(6, 4), parts),
         "The adaptive model": (
             dufp.AdaptiveBeamformer.pretrained(),
             parts | {name: np.float32(value) for name, value in link.items()},
@@ -61,7 +58,7 @@ def single_channel() -> None:
                 **_runtimes(model, feed, Path(folder)),
                 "NumPy WMMSE 6": partial(numpy_peers.wmmse, H, 10.0, 6),
             }
-            report(f"{title}: one 4 x 4 channel", side_by_side(methods), scorer(H))
+            report(f"{title}: one 4 x 4 channel", side_by_side(methods, rounds=5))
 
 
 def _runtimes(model: keras.Model, feed: dict, folder: Path) -> dict[str, Callable[[], Any]]:
@@ -115,16 +112,16 @@ def changing_users() -> None:
             users=range(1, 17), counts=[1, 32, 273]
         ),
     }
-    totals = np.median([[sum(_seconds(x)) for x in scripts.values()] for _ in range(3)], 0)
+    totals = [sum(_seconds(x)) for x in scripts.values()]
     rows = [
         [name, figure(x), figure(x / totals[0])] for name, x in zip(scripts, totals, strict=True)
     ]
-    print_table("Users come and go, at 32 antennas", ["Work", "Median (s)", "Over first row"], rows)
+    print_table("Users come and go, at 32 antennas", ["Work", "Seconds", "Over first row"], rows)
 
 
 def kept_programs() -> None:
     rows = []
-    for antennas, users in [(4, 4), (32, 8), (64, 16)]:
+    for antennas, users in [(4, 4), (64, 16)]:
         script = _FIRST_CALLS.format(antennas=antennas, users=users)
         with tempfile.TemporaryDirectory() as folder:
             filling = _seconds(script, folder)[0]
@@ -135,20 +132,3 @@ def kept_programs() -> None:
         )
     header = ["Size", "Without (s)", "Empty folder (s)", "Kept (s)", "Kept over without"]
     print_table("A new process's first `beamform`, with `keep_compiled`", header, rows)
-
-
-def cold_start() -> None:
-    rows = []
-    for antennas, users in [(4, 4), (32, 8), (64, 16)]:
-        script = _FIRST_CALLS.format(antennas=antennas, users=users)
-        runs = [_seconds(script) for _ in range(5)]
-        first, second = np.median(runs, 0)
-        rows.append([f"First `beamform` after the import, {antennas} x {users}", figure(first)])
-        rows.append(["Then another batch size, power and noise", figure(second)])
-    seconds = []
-    for _ in range(5):
-        start = time.perf_counter()
-        run_python("-m", "keras_dufp_cli", "--help")
-        seconds.append(time.perf_counter() - start)
-    rows.append(["`keras-dufp --help`", figure(statistics.median(seconds))])
-    print_table("Cold start", ["Call", "Median (s)"], rows)

@@ -11,16 +11,6 @@ import tensorflow as tf
 import keras_dufp as dufp
 
 
-@functools.cache
-def trained_uidufp(antennas: int, users: int) -> dufp.UIDUFP:
-    """6 x 4, trained briefly so that its rate means something."""
-    model = dufp.UIDUFP(6, 4, num_draws=20, inject=False, seed=0)
-    model.compile(keras.optimizers.Adam(keras.optimizers.schedules.CosineDecay(5e-2, 500)))
-    H = dufp.channels.rayleigh(8000, antennas, users, seed=0)
-    model.fit(H, batch_size=16, shuffle=False, verbose=0)
-    return model
-
-
 def layers_of(model: dufp.UIDUFP) -> list[keras.layers.Layer]:
     """The same model, as a user would stack it."""
     layers = [dufp.MatchedFilter()]
