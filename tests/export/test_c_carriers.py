@@ -4,7 +4,8 @@ import c_support
 import keras
 import numpy as np
 import pytest
-from c_support import assert_same_beams, program
+from c_support import SANITISED, assert_same_beams, program
+from numpy.testing import assert_array_equal
 from test_c_native import start_afresh
 
 import keras_dufp as dufp
@@ -20,6 +21,24 @@ pytestmark = [
 H = (reference.channels(3, 19, 3, 3) * [2, 1, 0.5]).astype("complex64")
 CARRIER = {"bands_per_precoder": 2, "total_streams": 2}
 rng = np.random.default_rng(0)
+
+
+def test_a_fair_carrier_gives_the_beams_of_keras_and_a_broken_one_none(tmp_path):
+    model = dufp.AdaptiveBeamformer.pretrained("fast", objective="proportional_fair", **CARRIER)
+    link = {"power": rng.uniform(5, 20, (3, 19)), "error_variance": np.full((3, 19, 3), 0.03)}
+    link |= {name: rng.uniform(0.5, 2, (3, 19, 3)) for name in ("noise", "weights")}
+    dufp.export_model(model, tmp_path / "m.c", antennas=3, users=3, bands=19)
+    assert "fold_groups(all" in (tmp_path / "m.c").read_text()
+    run = program(tmp_path / "m.c", "clang", ["-O0", *SANITISED])
+    status, found = run(channel=H, **link)
+    assert status == 0
+    assert_same_beams(V := found["beamformer"], model({"channel": H, **link}).numpy())
+    assert V.any(-2).sum(-1).max() == 2
+    broken = H.copy()
+    broken[1, 18, 2, 2] = np.nan
+    status, found = run(channel=broken, **link)
+    assert status == 1
+    assert_array_equal(found["beamformer"], V * np.reshape([1, 0, 1], (3, 1, 1, 1)))
 
 
 def test_native_code_gives_the_beams_of_keras(monkeypatch):

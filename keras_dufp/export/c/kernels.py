@@ -78,9 +78,17 @@ class _Kernel:
         if isinstance(node, Reduce):
             return self._reduction(node)
         if isinstance(node, Join):
-            pieces = zip(node.operands, node.targets, strict=True)
-            return [line for x, targets in pieces for line in self._assignment(x, targets)]
+            return [
+                line
+                for x, targets in zip(node.operands, node.targets, strict=True)
+                if not self._lies_there(x, targets)
+                for line in self._assignment(x, targets)
+            ] or ["(void)out;"]
         return self._assignment(node.cells, np.arange(node.size))
+
+    def _lies_there(self, x: Cells, targets: np.ndarray) -> bool:
+        """Whether this part of a join was computed in its place."""
+        return self._schedule.in_place.get(self._graph.owner(x)) == (self._node, targets[0])
 
     def _argument(self, value: str, kind: str) -> str:
         declaration = self.arguments.setdefault((value, kind), f"{kind}a{len(self.arguments)}")

@@ -14,6 +14,7 @@ from keras_dufp.export.c.nodes import (
     Join,
     Map,
     Node,
+    Reduce,
     Result,
     Scope,
     Table,
@@ -28,6 +29,7 @@ class Schedule:
     """
     Attributes:
         inlined: The maps that are computed inside the loops of their readers.
+        in_place: The nodes that are computed straight into a join, with it and their place there.
         offsets: Where each stored node lies in the workspace, in vectors.
         size: Of the workspace, in vectors.
     """
@@ -43,6 +45,7 @@ class Schedule:
         self._visit(graph.root)
         for node in outputs:
             self._lives[node][1] = len(self._order)
+        self.in_place = self._fill_joins()
         self._overwrite_operands()
         self.offsets, self.size = self._allocated()
 
@@ -126,6 +129,25 @@ class Schedule:
             self._order.append(step)
         return read
 
+    def _fill_joins(self) -> dict[Node | None, tuple[Join, int]]:
+        """A node that a join would copy as a whole lies there from the start."""
+        placed: dict[Node | None, tuple[Join, int]] = {}
+        carried = {y for x in self._needed if isinstance(x, Carry) for y in (x.start, x.following)}
+        for join in (x for x in self._order if isinstance(x, Join) and x not in carried):
+            for x, targets in zip(join.operands, join.targets, strict=True):
+                node = self.graph.owner(x)
+                if (
+                    isinstance(node, Map | Reduce | Call)
+                    and node in self._lives
+                    and node.scope is join.scope
+                    and np.array_equal(x, node.cells)
+                    and np.array_equal(targets, targets[0] + np.arange(node.size))
+                ):
+                    placed[node], self._homes[node] = (join, int(targets[0])), join
+                    (born, dies), life = self._lives.pop(node), self._lives[join]
+                    life[:] = min(born, life[0]), max(dies, life[1])
+        return placed
+
     def _can_overwrite(self, node: Node, home: Node) -> bool:
         """Whether `node` reads of that memory only the entry that it is about to write."""
         if not isinstance(node, Map | Join):
@@ -144,8 +166,10 @@ class Schedule:
         def sources(node: Node) -> list[Node]:
             return [self._home(y) for x in node.operands for y, _ in self._reads(x)]
 
+        # What shares a join's memory neither overwrites nor is overwritten.
+        shared = {*self.in_place, *(join for join, _ in self.in_place.values())}
         for time, node in enumerate(self._order):
-            if isinstance(node, Scope):
+            if isinstance(node, Scope) or node in shared:
                 continue
             if isinstance(node, Join) and node in carried:
                 later = self._order[time + 1 : self._order.index(node.scope)]
@@ -156,6 +180,7 @@ class Schedule:
                 free = [
                     x for x in sources(node) if (self._lives[x][1], x.size) == (time, node.size)
                 ]
+            free = [x for x in free if x not in shared]
             if found := next((x for x in free if self._can_overwrite(node, x)), None):
                 self._homes[node] = found
                 self._lives[found][1] = max(self._lives[found][1], self._lives.pop(node)[1])
@@ -164,7 +189,7 @@ class Schedule:
         """Each node takes the lowest gap that fits, which is likely to be in the cache."""
         offsets: dict[Node, int] = {}
         alive: list[Node] = []
-        for node, (born, _) in self._lives.items():
+        for node, (born, _) in sorted(self._lives.items(), key=lambda x: x[1][0]):
             alive = sorted((x for x in alive if self._lives[x][1] >= born), key=offsets.__getitem__)
             offset = 0
             for other in alive:
@@ -174,4 +199,7 @@ class Schedule:
             offsets[node] = offset
             alive.append(node)
         size = max(offset + node.size for node, offset in offsets.items())
-        return offsets | {node: offsets[self._home(node)] for node in self._homes}, size
+        offsets |= {node: offsets[self._home(node)] for node in self._homes}
+        return offsets | {
+            x: offsets[x] + place for x, (_, place) in self.in_place.items() if x
+        }, size

@@ -56,7 +56,8 @@ INLINE void transpose(vec rows[LANES])
 INLINE int next_square(const float *row, int start, int size)
 {
     const int aligned = start + LANES - (int)((uintptr_t)(row + start) / sizeof(float) % LANES);
-    return start + LANES == size ? size : least(size % LANES ? start + LANES : aligned, size - LANES);
+    const int next = size % LANES ? start + LANES : aligned;
+    return start + LANES == size ? size : least(next, size - LANES);
 }
 
 /* `faults` turns from 0 to NaN in a lane that meets a number that is not finite. */

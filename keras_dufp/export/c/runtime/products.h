@@ -98,6 +98,27 @@ INLINE void dense(vec *out, const vec *b, const float *weights, int used, int m,
             narrow_dense(out, b, weights, lane, m, n, k, pitch, b_row, b_column);
 }
 
+/* Adds terms to a block of 2 x 2 on the diagonal of `b^H b`, which takes half of the work. */
+INLINE void diagonal_terms(vec *block, const vec *real, const vec *imag, int n, ptrdiff_t first,
+                           ptrdiff_t last, int row, int column, int sign)
+{
+    vec totals[8];
+    UNROLL for (int i = 0; i < 8; i++)
+        totals[i] = splat(0);
+    for (ptrdiff_t t = first; t < last; t++) {
+        const vec u = in_register(real[t * row]), p = in_register(real[t * row + column]);
+        const vec v = in_register(imag[t * row]), q = in_register(imag[t * row + column]);
+        totals[0] += u * u, totals[1] += v * v, totals[2] += p * p, totals[3] += q * q;
+        totals[4] += p * u, totals[5] += q * v, totals[6] += p * v, totals[7] += q * u;
+    }
+    totals[7] = -totals[7];
+    const int places[] = {0, 2 * n + 2, 2 * n, 2 * n + 1};
+    UNROLL for (int i = 0; i < 4; i++) {
+        const vec x = (totals[2 * i] + totals[2 * i + 1]) * (i == 3 ? (float)sign : 1.0f);
+        block[places[i]] = first ? block[places[i]] + x : x;
+    }
+}
+
 /* Adds the terms from `first` to `last` of a complex product. A sign of -1 conjugates that factor.
    Of a Hermitian result only the lower half is computed. */
 INLINE void complex_terms(vec *out, const vec *a_real, const vec *a_imag, const vec *b_real,
@@ -110,6 +131,11 @@ INLINE void complex_terms(vec *out, const vec *a_real, const vec *a_imag, const 
         if (is_hermitian && top + rows <= left)
             continue;
         vec *block = out + 2 * (top * n + left);
+        if (is_hermitian && rows == 2 && columns == 2 && top == left) {
+            diagonal_terms(block, b_real + left * b_column, b_imag + left * b_column, n, first,
+                           last, b_row, b_column, b_sign);
+            continue;
+        }
         vec real[COMPLEX_ROWS][COMPLEX_COLUMNS], imag[COMPLEX_ROWS][COMPLEX_COLUMNS];
         EACH_OF(i, COMPLEX_ROWS, COMPLEX_ROWS) EACH_OF(j, COMPLEX_COLUMNS, COMPLEX_COLUMNS)
             real[i][j] = imag[i][j] = splat(0);
