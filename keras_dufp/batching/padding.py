@@ -4,7 +4,6 @@ import numpy as np
 
 from keras_dufp.batching.plans import Problem
 from keras_dufp.downlink.parameters import AXES, TABLE, matrix_size
-from keras_dufp.solvers.strategy import easily_served
 
 # A larger batch is no slot of a scheduler, and repays a program of its own.
 MOST_PADDED_CHANNELS = 2048
@@ -13,10 +12,7 @@ _MANY_ANTENNAS = 32
 
 def padded_users(antennas: int, users: int) -> int:
     """4, 8, 16, 24 and so on. Beside many antennas, few users save too little for a size of 4."""
-    total = 4 if users <= 4 and antennas < _MANY_ANTENNAS else users + -users % 8
-    # Idle users must not change how many layers run.
-    few = easily_served(antennas)
-    return min(total, few) if users <= few else total
+    return 4 if users <= 4 and antennas < _MANY_ANTENNAS else users + -users % 8
 
 
 def with_idle_users(problem: Problem) -> Problem:

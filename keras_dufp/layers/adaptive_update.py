@@ -31,8 +31,8 @@ class AdaptiveUpdate(StateLayer):
         objective, gamma: As for `beamform`. The fair objectives have nothing to train.
         effort: `"default"` and `"best"` add the selection of users that `beamform` has at those
             efforts. For a fair objective it sets the number of iterations.
-        skips_layers: Whether to skip the first half of the layers in the paper's cell, if it has
-            at least 16 antennas, and at least four for each user.
+        skips_layers: Whether to run only the last `num_layers // 2 + 1` layers in the paper's cell,
+            if it has 64 antennas for up to 8 users, 128 for up to 16, and so on.
     """
 
     is_feasible = True

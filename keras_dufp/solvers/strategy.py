@@ -18,8 +18,9 @@ TRAINED_GAMMA = 0.05
 _FAIR_ITERATIONS = {None: 10, "fast": 3, "default": 10, "best": 100}
 # The errors grow by this factor for each standard deviation that the quantile lies deeper.
 _CAUTION = 1.25
-# With so many antennas, for each user and in all, RZF starts close to the optimum.
-_AMPLE_PER_USER, _AMPLE_IN_ALL = 4, 16
+# With so many antennas for so many users, the first layers earn under 0.1 % on 3GPP's channels. With
+# half of those antennas they earn up to 0.6 %. Idle users fill up to the same multiple.
+_AMPLE_ANTENNAS, _FOR_USERS = 64, 8
 
 
 class Goal(NamedTuple):
@@ -30,14 +31,9 @@ class Goal(NamedTuple):
     gamma: float = TRAINED_GAMMA
 
 
-def easily_served(antennas: int) -> int:
-    """The most users for whom so many antennas are ample."""
-    return antennas // _AMPLE_PER_USER if antennas >= _AMPLE_IN_ALL else 0
-
-
 def needed_layers(layers: int, antennas: int, users: int) -> int:
-    """In the paper's cell. With ample antennas the first half of them earns next to nothing."""
-    return layers - layers // 2 if users <= easily_served(antennas) else layers
+    """In the paper's cell. With ample antennas, just over half of them."""
+    return layers // 2 + 1 if users <= antennas // _AMPLE_ANTENNAS * _FOR_USERS else layers
 
 
 def solve(

@@ -14,19 +14,19 @@ from keras_dufp_cli.main import main
 from programs import ROOT
 
 
-@pytest.mark.parametrize(("size", "first"), [((16, 4), 1), ((16, 5), 0), ((15, 3), 0)])
-def test_the_first_half_is_skipped_only_with_ample_antennas(size, first, tmp_path):
+@pytest.mark.parametrize(("size", "first"), [((64, 8), 1), ((64, 9), 0), ((63, 2), 0)])
+def test_the_first_layers_are_skipped_only_with_ample_antennas(size, first, tmp_path):
     H, rng = reference.channels(2, *size).astype("complex64"), np.random.default_rng(0)
-    model = dufp.AdaptiveBeamformer(2, 4, skips_layers=True)
+    model = dufp.AdaptiveBeamformer(3, 4, skips_layers=True)
     model.set_weights([0.3 * rng.normal(size=x.shape) for x in model.get_weights()])
-    plain = dufp.AdaptiveBeamformer(2 - first, 4)
+    plain = dufp.AdaptiveBeamformer(3 - first, 4)
     plain.set_weights([x[first:] for x in model.get_weights()])
     model.save(tmp_path / "m.keras")
     assert_allclose(keras.saving.load_model(tmp_path / "m.keras")(H), plain(H), atol=1e-6)
 
 
 def test_the_default_skips_as_a_model_and_as_a_layer_and_loses_next_to_nothing():
-    H = dufp.channels.correlated(16, 16, 4, 20.0, seed=0)
+    H = dufp.channels.correlated(16, 64, 8, 4.0, seed=0)
     short, full = (
         dufp.AdaptiveBeamformer.pretrained(**x)(H).numpy() for x in ({}, {"skips_layers": False})
     )
