@@ -14,11 +14,13 @@ from programs import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LINK = re.compile(r"\]\(([^)#:]*)(?:#([^)]+))?\)")
 H = dufp.channels.rayleigh(64, 4, 4, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch):
+def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scipy.io.savemat("h.mat", {"H": 1e-6 * H.T})
     np.save("h.npy", H)
@@ -32,8 +34,17 @@ def test_the_code_runs_and_the_links_lead_somewhere(page, tmp_path, monkeypatch)
                 arguments = shlex.split(line, comments=True)[1:]
                 brief = ["--batches", "2"] if arguments[0] == "train" else []
                 assert main(arguments + brief) == 0, line
-    for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
-        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_lead_to_files_and_headings(page):
+    for file, anchor in LINK.findall(page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            anchors = [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
+            assert anchor in anchors, f"{file}#{anchor}"
 
 
 def test_the_api_reference_is_current(capsys):

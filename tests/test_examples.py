@@ -47,6 +47,7 @@ def run(out, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [path.stem for path in sorted(EXAMPLES.glob("*.py"))])
 def test_example(name, run, out):
     printed = run(name).out
@@ -59,6 +60,7 @@ def test_example(name, run, out):
                 assert any("seed" in column for column in next(csv.reader(table)))
 
 
+@pytest.mark.slow
 def test_finished_models_are_reused_but_never_under_another_setting(run):
     first, again = run("antenna_limits"), run("antenna_limits")
     assert "Reusing" in again.err
