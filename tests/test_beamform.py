@@ -34,6 +34,7 @@ def test_it_beats_100_wmmse_iterations_in_the_papers_setting(variance, ratio):
     assert ours > ratio * theirs
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(16, 6), (3, 7)])
 def test_it_matches_error_aware_wmmse_in_a_cell_with_path_loss(size):
     rng = np.random.default_rng(3)
@@ -71,6 +72,7 @@ def test_leading_axes_types_and_per_channel_parameters():
     assert_allclose(single, V[1, 2], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_new_batches_and_parameters_neither_trace_nor_compile_again(monkeypatch):
     H = reference.channels(500, 4, 4)
     expected = dufp.beamform(H)
@@ -82,6 +84,7 @@ def test_new_batches_and_parameters_neither_trace_nor_compile_again(monkeypatch)
         assert_allclose(V / np.sqrt(count), expected[:count], atol=5e-3)
 
 
+@pytest.mark.slow
 def test_fine_tuning_improves_a_copy_and_leaves_the_shipped_model_alone(tmp_path):
     H = dufp.channels.rayleigh(16, 4, 4, seed=0)
     before = dufp.beamform(H)
@@ -98,6 +101,7 @@ def test_fine_tuning_improves_a_copy_and_leaves_the_shipped_model_alone(tmp_path
     assert np.array_equal(keras.saving.load_model(tmp_path / "m.keras")(H), model(H))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_beamform_matches_finite_differences():
     H, direction, probe = reference.channels(3, 2, 2, 2)
     model, channel = dufp.UIDUFP(2, 1, dtype="float64"), tf.constant(H)

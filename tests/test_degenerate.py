@@ -41,6 +41,7 @@ def assert_usable(V, gradients):
 SIZES = pytest.mark.parametrize("size", [(4, 4), (3, 1), (1, 3)], ids=str)
 
 
+@pytest.mark.slow
 @SIZES
 @pytest.mark.parametrize("make", [dufp.UIDUFP, dufp.DLUI, dufp.AdaptiveBeamformer.pretrained])
 def test_models(make, size):
@@ -64,6 +65,7 @@ BASELINES = {
 }
 
 
+@pytest.mark.slow
 @SIZES
 @pytest.mark.parametrize("solve", BASELINES.values(), ids=BASELINES)
 def test_baselines(solve, size):

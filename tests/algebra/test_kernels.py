@@ -43,6 +43,7 @@ def test_the_polynomials_are_as_exact_as_float32():
     assert_allclose(polynomials.cos_of_turns(tf.constant(turns)), expected, atol=3e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "size"),
     [(as_model, (3, 2)), (as_model, (2, 3)), (as_model, (20, 3)), (as_layers, (3, 2))],

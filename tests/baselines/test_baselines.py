@@ -56,6 +56,7 @@ def test_linear_methods_match_their_formulas(size):
     assert_allclose(baselines.zf(H, 8), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES[:2])
 def test_the_gradient_of_wmmse_matches_finite_differences(size):
     H, direction, probe = reference.channels(3, 2, *size)
@@ -93,6 +94,7 @@ def test_inside_a_users_tf_function_with_an_unknown_batch(caplog):
     assert "AutoGraph" not in caplog.text
 
 
+@pytest.mark.slow
 def test_the_search_beats_converged_wmmse_on_draws_it_never_saw():
     H, finished = reference.channels(2, 8, 3, 3), []
     V = baselines.best_known(H, error_variance=0.2, steps=40, progress=finished.append)

@@ -47,6 +47,7 @@ def test_solve_in_physical_units_and_sionnas_layout(run):
     assert_allclose(printed("Robust WSR", out), dufp.robust_wsr(h, V, **link).mean(), atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("octave") is None, reason="needs GNU Octave")
 def test_octave_finds_the_rate_that_solve_prints(run):
     scipy.io.savemat("h.mat", {"H": H.T})
@@ -64,6 +65,7 @@ def test_octave_finds_the_rate_that_solve_prints(run):
     assert rate > reference.wsr(H.conj(), dufp.baselines.rzf(H.conj(), noise=2), 2).mean()
 
 
+@pytest.mark.slow
 def test_evaluate_scores_every_method_on_the_same_draws(run, folder):
     outputs = "--out table.csv --plot rates.png"
     run(f"evaluate {PAPER} --error-variance 0.1 --iterations 6 --seed 3 {outputs}")
@@ -96,6 +98,7 @@ def test_evaluate_opens_stacks_and_keeps_their_names_as_text(run):
     assert "cannot honour `power`" in run(command, "--power=5", "--model", names[1], succeeds=False)
 
 
+@pytest.mark.slow
 def test_a_network_in_matlabs_axes(run):
     G = reference.channels(3, 2, 2, 2, 2) * np.array([1, 0.1])[:, None, None, None]
     G[0, :, :, 1] = 0
@@ -119,6 +122,7 @@ def test_a_network_in_matlabs_axes(run):
     }
 
 
+@pytest.mark.slow
 def test_the_goal_reaches_beamform_and_a_flag_without_effect_is_named(capsys):
     goal = "--objective max-min --effort fast --gamma 0.5 --error-variance 0.2"
     assert main(f"solve {PAPER} {goal} --iterations 3 --out V.npy".split()) == 0
@@ -127,6 +131,7 @@ def test_the_goal_reaches_beamform_and_a_flag_without_effect_is_named(capsys):
     assert_allclose(np.load("V.npy"), expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_solve_reads_what_predict_writes(run):
     soundings = reference.channels(2, 3, 2, 4, 3)
     scipy.io.savemat("s.mat", {"S": np.einsum("ntflk->klftn", soundings.conj())})
@@ -164,6 +169,7 @@ def test_a_pools_covariances_and_masks_follow_its_members():
     assert_allclose(last.link["serving"][0], serving[:, members])
 
 
+@pytest.mark.slow
 def test_train_a_stack_on_a_pool_and_keep_positions_out(run, capsys):
     np.save("pool.npy", reference.channels(4, 40))
     dufp.Unfolded([dufp.MatchedFilter(), dufp.FPAuxUpdate(), dufp.PGDStep(0.0)]).save("a.keras")
@@ -180,6 +186,7 @@ def test_train_a_stack_on_a_pool_and_keep_positions_out(run, capsys):
     assert trained.get_weights()[0] != 0
 
 
+@pytest.mark.slow
 def test_train_then_solve_and_export(run, folder):
     model = "--method uidufp --layers 1 --pgd-steps 2 --antenna-power 2"
     out = run(f"train {PAPER} --power 8 {model} --batches 60 --draws 40 --out m.keras")
@@ -284,6 +291,7 @@ def test_export_makes_the_pretrained_model_with_its_flags(run, monkeypatch):
     assert models[0].get_config()["effort"] == "fast"
 
 
+@pytest.mark.slow
 def test_a_real_process_shows_no_tensorflow_noise():
     np.save("nan.npy", np.where(np.arange(3) == 2, np.nan, H))
     loud = {"TF_CPP_MIN_LOG_LEVEL": "0", "TF_ENABLE_ONEDNN_OPTS": "1"}

@@ -52,6 +52,7 @@ def test_scores_are_means_over_the_bands_of_capped_streams(size):
     assert_allclose(promised, expected, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_bands_of_a_carrier_err_together():
     V = baselines.rzf(H, **LINK)
     errors = 0.05**0.5 * reference.channels(4000, 1, 4, 4, seed=2)
@@ -99,6 +100,7 @@ MEASURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("objective", MEASURES)
 def test_a_general_optimiser_gains_little_on_each_objective(objective):
     H, weights = carriers(1, 4, 3, 3, seed=3) * [1, 0.7, 0.4], np.array([1, 2, 1.5])
@@ -150,6 +152,7 @@ def test_the_greedy_scheduler_adds_the_best_stream_while_any_gains():
         assert_allclose(reference.wsr(h, v), best, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_power_that_a_capped_stream_cannot_use_goes_to_the_others():
     H = np.diag([10, 0.3])[None].astype(complex)
     V = solve(H, "best", power=10.0, error_variance=0.0, max_rate=4.0)[0]
@@ -158,6 +161,7 @@ def test_power_that_a_capped_stream_cannot_use_goes_to_the_others():
     assert abs(V[1, 1]) ** 2 > 8.5
 
 
+@pytest.mark.slow
 def test_one_band_with_total_streams_comes_near_the_best_subset():
     H, link = reference.channels(12, 4, 5), {"power": 100.0, "error_variance": 0.0}
     V = solve(H, "best", total_streams=2, **link)

@@ -20,6 +20,7 @@ SERVING = np.array([[1, 1, 0], [0, 1, 1]], bool)
 EVERYTHING = DIRECTIONAL | {"site_power": [4, 9], "antenna_power": 2.5, "serving": SERVING}
 
 
+@pytest.mark.slow
 def test_rates_and_their_quantiles_match_numpy_on_fresh_draws():
     V, cell = reference.channels(2, 6, 6, seed=1), cell_of(H[1], DIRECTIONAL)
     assert_allclose(dufp.wsr(H, V, **DIRECTIONAL)[1], cell.rates(V[1]) @ cell.weights, rtol=1e-9)
@@ -69,6 +70,7 @@ def test_enough_preconditioned_steps_make_one_wmmse_iteration(link):
     assert_allclose(model(H)[0], expected, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_with_several_limits_wmmse_and_beamform_reach_what_a_general_optimiser_does():
     cell, allowed = cell_of(H[0], EVERYTHING), np.kron(SERVING, np.ones((3, 2)))
     batch = np.concatenate([H, reference.channels(14, 6, 6, seed=1)])

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
@@ -14,6 +15,7 @@ def solve(H, **link):
     return dufp.AdaptiveBeamformer.pretrained(**link)(H).numpy()
 
 
+@pytest.mark.slow
 def test_untrained_layers_end_at_a_fixed_point_of_wmmse():
     H = reference.channels(1, 6, 6)
     link = {
@@ -47,6 +49,7 @@ def test_antenna_limits_keep_the_nulls_of_exact_channels_at_50_db():
     assert reference.wsr(H, ours).mean() > 0.995 * reference.wsr(H, peer).mean()
 
 
+@pytest.mark.slow
 def test_nearly_singular_cells_at_80_db_stay_finite():
     common, own = reference.channels(24, 16, 1), reference.channels(24, 16, 18, seed=1)
     H = (common + np.geomspace(1e-6, 1, 24)[:, None, None] * own) * np.geomspace(1e-4, 1, 18)

@@ -51,6 +51,7 @@ def test_proportional_fairness_is_what_a_general_optimiser_finds():
     assert_allclose(value(V.astype(complex).ravel().view(float)), best, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_in_a_real_cell_each_objective_wins_on_its_own_measure():
     H = reference.channels(1, 6, 6) * np.repeat([1, 0.5, 0.15], 2)
     link = {
@@ -97,6 +98,7 @@ def test_of_identical_users_one_is_served(link):
     assert (served.reshape(3, 2, 2).sum(-1) == 1).all()
 
 
+@pytest.mark.slow
 def test_selection_comes_near_the_best_of_all_subsets_on_exact_channels():
     H, link = reference.channels(12, 4, 5), {"power": 1e4, "error_variance": 0.0}
 
@@ -143,6 +145,7 @@ def test_extrapolation_gets_in_15_iterations_where_plain_wmmse_needs_more():
     assert_allclose(baselines.extrapolated_wmmse(H, 100.0, 1.0, 0, None, 0.01), starts, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_gamma_sets_the_caution():
     H, link = reference.channels(200, 4, 4), {"error_variance": 0.16}
     median, tail = (solve(H, gamma=gamma, **link) for gamma in (0.5, 0.05))
