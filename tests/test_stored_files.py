@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import run_exports
-from fixtures.write import TRAIN
+from fixtures.write import train_command
 from keras_dufp_cli.main import main
 from programs import ROOT
 
@@ -23,29 +23,35 @@ def stored(suffix):
     return pytest.mark.parametrize(("folder", "name"), cases)
 
 
+def input_of(folder, name):
+    return np.load(folder / "outputs.npz").get(f"{name}_input", np.load(folder / "h.npy"))
+
+
 @stored(".keras")
 def test_a_model_gives_the_same_beamformers_and_loss(folder, name):
-    H, outputs = np.load(folder / "h.npy"), np.load(folder / "outputs.npz")
+    H, outputs = input_of(folder, name), np.load(folder / "outputs.npz")
     model = keras.saving.load_model(folder / f"{name}.keras")
     assert_allclose(model(H), outputs[name], atol=1e-4)
     if f"{name}_loss" in outputs:
         assert model.optimizer.iterations.numpy() == 3
-        loss = model.evaluate(H, verbose=0, return_dict=True)["loss"]
+        loss = model.evaluate(H, outputs.get(f"{name}_labels"), verbose=0, return_dict=True)["loss"]
         assert_allclose(loss, outputs[f"{name}_loss"], rtol=1e-4)
 
 
 @stored(".weights.h5")
 def test_weights(folder, name):
-    H, expected = np.load(folder / "h.npy"), np.load(folder / "outputs.npz")[name]
+    H, expected = input_of(folder, name), np.load(folder / "outputs.npz")[name]
     saved = keras.saving.load_model(folder / f"{name}.keras")
     model = type(saved).from_config(saved.get_config())
+    if isinstance(model, keras.Sequential):
+        model.build(saved.input_shape)
     model.load_weights(folder / f"{name}.weights.h5")
     assert_allclose(model(H), expected, atol=1e-4)
 
 
 @stored("_export.onnx")
 def test_exports(folder, name):
-    H, expected = np.load(folder / "h.npy"), np.load(folder / "outputs.npz")[name]
+    H, expected = input_of(folder, name), np.load(folder / "outputs.npz")[name]
     config = keras.saving.load_model(folder / f"{name}.keras").get_config()
     feed = {"channel_real": H.real, "channel_imag": H.imag}
     for key in ("power", "noise", "error_variance", "weights") if name == "adaptive" else ():
@@ -60,7 +66,8 @@ def test_a_checkpoint_resumes(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     for name in ("h.npy", "run.npz"):
         shutil.copy(folder / name, name)
-    assert main([*TRAIN.split(), "--checkpoint", "run.npz", "--out", "run.keras"]) == 0
+    assert main(train_command(folder)) == 0
     assert "Resuming after batch 2" in capsys.readouterr().out
     ours, theirs = (keras.saving.load_model(f / "run.keras") for f in (tmp_path, folder))
-    assert np.array_equal(ours.step_sizes, theirs.step_sizes)
+    assert ours.weights
+    np.testing.assert_equal(ours.get_weights(), theirs.get_weights())
