@@ -15,6 +15,7 @@ RESULTS = {
     "figure3": [f"figure3{suffix}" for suffix in PLOTTED],
     "figure4": [f"figure4{suffix}" for suffix in PLOTTED],
     "sionna_umi": [f"sionna_umi{suffix}" for suffix in PLOTTED],
+    "cell_throughput": [f"cell_throughput{suffix}" for suffix in PLOTTED],
     "coded_link": [f"coded_link{suffix}" for suffix in PLOTTED],
     "multi_antenna_users": [f"multi_antenna_users{suffix}" for suffix in PLOTTED],
     "three_cells": [f"three_cells{suffix}" for suffix in PLOTTED],

@@ -142,6 +142,21 @@ def test_a_channel_on_the_used_subcarriers_is_read_rightly_or_refused():
         block(x, h[..., :2], 0.3)
 
 
+@pytest.mark.slow
+def test_a_carrier_is_the_used_subcarriers():
+    grid, streams, _, h = ofdm([[1], [1]], 2, 1, batch=1)
+    h, used = h[..., :1, :].astype("complex64"), grid.effective_subcarrier_ind
+    alpha, variance = positive(6), positive(6, 2) / 10
+    model = dufp.Unfolded([dufp.RZFStart(bands_per_precoder=3)])
+    H = reference.adjoint(np.moveaxis(h[0, :, 0, 0, :, 0], -1, 0))[used]
+    V = dufp.beamform(H, 2, alpha[used, None], variance[used], model=model)
+    G = matrices_of(
+        dufp.RobustPrecoder(grid, streams, model=model), h, alpha, error_variance=variance
+    )
+    assert_allclose(G[used], V, atol=1e-5)
+    assert (G[used[0]] == G[used[2]]).all() and (G[used[2]] != G[used[3]]).all()
+
+
 def test_the_block_names_what_is_wrong():
     grid, streams, x, h = ofdm([[1], [1]], 2, 2)
     block = dufp.RobustPrecoder(grid, streams)

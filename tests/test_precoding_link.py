@@ -89,3 +89,28 @@ def test_the_effective_channel_is_what_receivers_hear_to_within_50_db():
     sent, effective = dufp.RobustPrecoder(GRID, management(1), True)(x, h, NOISE)
     expected = np.einsum("bratksf,btksf->brasf", effective, x)
     assert_allclose(ApplyOFDMChannel()(sent, h), expected, atol=0.02)
+
+
+def test_on_a_carrier_users_take_turns_and_their_idle_groups_are_erasures():
+    h = channel(1)[..., :1, ::4].repeat(4, -1)
+    carrier = {"bands_per_precoder": 4, "total_streams": 3, "objective": "proportional_fair"}
+    probes = np.eye(STREAMS)[:, None, :, None, None] * np.ones((SYMBOLS, SUBCARRIERS))
+    sent = dufp.RobustPrecoder(GRID, management(1), **carrier)(probes, h[:1], NOISE).numpy()
+    is_served = sent[:, 0, :, 0].any(1)
+    assert is_served.sum(0).max() == 3 and is_served.any(1).all()
+    assert (sent == sent[..., ::4].repeat(4, -1)).all()
+    assert max(lost_blocks(dufp.RobustPrecoder, h, **carrier).values()) < 0.2
+
+
+def test_on_a_carrier_max_min_is_finite_for_two_antennas_and_a_receiver_with_no_channel():
+    h = channel(2)[..., :1, ::4].repeat(4, -1)
+    h[: BATCH // 2, 1] = 0
+    carrier = {"bands_per_precoder": 5, "objective": "max_min", "effort": "fast"}
+    assert 1 / 4 <= lost_blocks(dufp.RobustPrecoder, h, **carrier)["ml"] < 1 / 2
+
+
+def test_with_one_modulation_the_advice_serves_both_streams_of_a_receiver():
+    advice = {"objective": "proportional_fair", "user_antennas": 1}
+    ours = lost_blocks(dufp.RobustPrecoder, channel(2), **advice)
+    theirs = lost_blocks(ofdm.RZFPrecoder, channel(2))
+    assert all(ours[name] <= theirs[name] for name in ours)

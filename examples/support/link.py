@@ -1,4 +1,4 @@
-"""A coded OFDM downlink from Sionna's blocks, with one LDPC block for each user and band."""
+"""A coded OFDM downlink of Sionna's own blocks, with one LDPC block for each stream and band."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -9,14 +9,16 @@ import tensorflow as tf
 from support import tr38901  # noqa: F401  (says how to install Sionna)
 
 # isort: split
-from sionna.phy.channel import AWGN, ApplyOFDMChannel
+from sionna.phy import ofdm
+from sionna.phy.channel import ApplyOFDMChannel
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.ofdm import ResourceGrid
 
-SYMBOLS, SUBCARRIERS = 12, 12
-BLOCK = SYMBOLS * SUBCARRIERS
+SYMBOLS, PILOT_SYMBOLS, SUBCARRIERS = 14, [2, 11], 12
+BLOCK = (SYMBOLS - len(PILOT_SYMBOLS)) * SUBCARRIERS
+# A receiver's prior on its gain over the noise: constant over the block, and of any size.
+PRIOR_VARIANCE = 1e5
 
 
 class Scheme:
@@ -33,7 +35,7 @@ class Scheme:
         decode = tf.function(lambda y, noise: decoder(demapper(y, noise)))
         self._modulate = modulate.get_concrete_function(tf.TensorSpec([None, self.bits]))
         self._decode = decode.get_concrete_function(
-            tf.TensorSpec([None, BLOCK], "complex64"), tf.TensorSpec([None, 1])
+            tf.TensorSpec([None, BLOCK], "complex64"), tf.TensorSpec([None, BLOCK])
         )
 
     def send(self, blocks: int) -> tuple[np.ndarray, np.ndarray]:
@@ -41,72 +43,65 @@ class Scheme:
         bits = BinarySource()([blocks, self.bits])
         return bits.numpy(), self._modulate(bits).numpy()
 
-    def failed(self, bits: np.ndarray, symbols: np.ndarray, sinr: np.ndarray) -> np.ndarray:
-        decoded = self._decode(tf.cast(symbols, "complex64"), tf.cast(1 / sinr[:, None], "float32"))
-        return (decoded.numpy() != bits).any(-1)
-
-    @functools.cached_property
-    def needed_sinr(self) -> float:
-        """Where about a tenth of the blocks fail in white noise, from a ramp above capacity."""
-        sinr = (2**self.efficiency - 1) * 10 ** np.linspace(0.05, 0.55, 200)
-        bits, symbols = self.send(len(sinr))
-        failed = self.failed(bits, AWGN()(symbols, 1 / sinr[:, None]).numpy(), sinr)
-        return float(np.quantile(sinr[failed], 0.97))
+    def failed(self, bits: np.ndarray, symbols: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        return (self._decode(tf.constant(symbols), tf.constant(noise)).numpy() != bits).any(-1)
 
 
-def choose(schemes: Sequence[Scheme], sinr: np.ndarray) -> np.ndarray:
-    """The index of the fastest scheme that the SINR supports, or else of the slowest."""
-    needed = [scheme.needed_sinr for scheme in schemes[1:]]
-    return np.searchsorted(needed, sinr, side="right")
-
-
-def reception(h: np.ndarray, G: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each user's complex gain and SINR, `[..., K]`, for `h` of `[..., K, M]`."""
-    effective = h.astype(complex) @ G
-    gain = np.einsum("...kk->...k", effective)
-    return gain, abs(gain) ** 2 / ((abs(effective) ** 2).sum(-1) - abs(gain) ** 2 + noise)
-
-
-def ofdm_axes(h: np.ndarray) -> np.ndarray:
-    """`[drops, bands, K, M]` with Sionna's seven axes, and the same on each band's subcarriers."""
-    return h.transpose(0, 2, 3, 1)[:, :, None, None, :, None]
+def sinr_of(h: np.ndarray, G: np.ndarray, noise: float) -> np.ndarray:
+    """Each user's, `[..., K]`, for `h` of `[..., K, M]`."""
+    heard = abs(h.astype(complex) @ G) ** 2
+    wanted = np.einsum("...kk->...k", heard)
+    return wanted / (heard.sum(-1) - wanted + noise)
 
 
 class Link:
-    """A channel holds for a resource block, and receivers know their own gain and SINR."""
+    """A channel holds for a resource block, and receivers estimate it from precoded pilots."""
 
-    def __init__(self, users: int, bands: int) -> None:
-        self.grid = ResourceGrid(SYMBOLS, bands * SUBCARRIERS, 30e3, 1, users)
-        self.streams = StreamManagement(np.ones((users, 1), int), users)
+    def __init__(self, streams: int, schemes: Sequence[Scheme], receive_antennas: int = 1) -> None:
+        pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": PILOT_SYMBOLS}
+        self.grid = ofdm.ResourceGrid(SYMBOLS, SUBCARRIERS, 30e3, 1, streams, **pilots)
+        self.streams = StreamManagement(np.ones((streams // receive_antennas, 1), int), streams)
+        self.schemes, self._mapper = schemes, ofdm.ResourceGridMapper(self.grid)
+        priors = (PRIOR_VARIANCE * tf.ones((n, n), "complex64") for n in (SYMBOLS, SUBCARRIERS))
+        interpolator = ofdm.LMMSEInterpolator(self.grid.pilot_pattern, *priors, order="t-f")
+        self._estimator = ofdm.LSChannelEstimator(self.grid, interpolator=interpolator)
+        self._equaliser = ofdm.LMMSEEqualizer(self.grid, self.streams)
+
+    def with_ofdm_axes(self, h: np.ndarray) -> np.ndarray:
+        """`[..., K, M]` with Sionna's seven axes. Each band is one example of the batch."""
+        receivers, (rows, antennas) = self.streams.num_rx, h.shape[-2:]
+        return h.reshape(-1, receivers, rows // receivers, 1, antennas, 1, 1)
+
+    def choose(self, sinr: np.ndarray) -> np.ndarray:
+        """The index of the fastest scheme that the SINR supports, or else of the slowest."""
+        return np.searchsorted(self._needed_sinrs, sinr, side="right")
 
     def failures(
-        self,
-        precode: Callable[[np.ndarray], tf.Tensor],
-        G: np.ndarray,
-        h: np.ndarray,
-        noise: float,
-        schemes: Sequence[Scheme],
-        chosen: np.ndarray,
+        self, precode: Callable, h: np.ndarray, noise: float, chosen: np.ndarray
     ) -> np.ndarray:
-        """Which blocks of `[drops, bands, K]` are lost over the true channel `h`.
-
-        `G` is the matrix that `precode` applies. It stands in for the receivers' pilots.
-        """
-        drops, bands, users = chosen.shape
+        """Which blocks of the `chosen` schemes, `[..., K]`, are lost over the true channel `h`."""
         x, bits = np.zeros((*chosen.shape, BLOCK), "complex64"), {}
         for index in np.unique(chosen):
-            bits[index], x[chosen == index] = schemes[index].send(np.sum(chosen == index))
-        x = x.reshape(drops, bands, users, SYMBOLS, SUBCARRIERS).transpose(0, 2, 3, 1, 4)
-        sent = precode(x.reshape(drops, 1, users, SYMBOLS, -1))
-        y = ApplyOFDMChannel()(sent, ofdm_axes(h).repeat(SUBCARRIERS, -1), noise).numpy()
-        y = y.reshape(drops, users, SYMBOLS, bands, SUBCARRIERS).transpose(0, 3, 1, 2, 4)
-
-        gain, sinr = reception(h, G, noise)
-        # A user who was given no power hears only noise.
-        gain, sinr = np.where(sinr > 1e-9, gain, 1), np.maximum(sinr, 1e-9)
-        equalised = y.reshape(*chosen.shape, BLOCK) / gain[..., None]
+            bits[index], x[chosen == index] = self.schemes[index].send(np.sum(chosen == index))
+        sent = precode(self._mapper(x.reshape(-1, 1, *x.shape[-2:])))
+        over_noise = self.with_ofdm_axes(h / np.sqrt(noise)).astype("complex64")
+        y = ApplyOFDMChannel()(sent, over_noise, 1.0)
+        equalised = self._equaliser(y, *self._estimator(y, 1.0), 1.0)
+        symbols, noises = (each.numpy().reshape(x.shape) for each in equalised)
         failed = np.empty(chosen.shape, bool)
         for index, own in bits.items():
             at = chosen == index
-            failed[at] = schemes[index].failed(own, equalised[at], sinr[at])
+            failed[at] = self.schemes[index].failed(own, symbols[at], noises[at])
         return failed
+
+    @functools.cached_property
+    def _needed_sinrs(self) -> list[float]:
+        return [self._needed_sinr(index) for index in range(1, len(self.schemes))]
+
+    def _needed_sinr(self, index: int) -> float:
+        """Where about a tenth of the blocks fail with no interference: on a ramp above capacity."""
+        users, efficiency = self.streams.num_streams_per_tx, self.schemes[index].efficiency
+        sinr = (2**efficiency - 1) * 10 ** np.linspace(0.05, 0.55, 50 * users).reshape(-1, users)
+        h = np.sqrt(sinr)[..., None] * np.eye(users)
+        failed = self.failures(lambda x: x, h, 1.0, np.full(sinr.shape, index))
+        return float(np.quantile(sinr[failed], 0.97))
