@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import scipy.stats
 import tensorflow as tf
 from numpy.testing import assert_allclose
@@ -10,6 +11,7 @@ from keras_dufp.evaluation import interval_of_mean
 H, V = reference.channels(2, 70, 4, 4)
 
 
+@pytest.mark.slow
 def test_one_users_quantile_is_that_of_a_noncentral_chi_square():
     h, v = reference.channels(3, 1, seed=1), reference.channels(3, 1, seed=2)
     v = v + 2 * h
@@ -53,6 +55,7 @@ def test_the_interval_covers_the_true_mean_95_times_in_100():
     assert 0.93 < np.mean([abs(x.mean()) < interval_of_mean(x) for x in samples]) < 0.97
 
 
+@pytest.mark.slow
 def test_its_gradient_matches_finite_differences():
     h, v, direction = reference.channels(3, 1, 2, 2)
     beamformer = tf.constant(v)

@@ -27,6 +27,7 @@ def input_of(folder, name):
     return np.load(folder / "outputs.npz").get(f"{name}_input", np.load(folder / "h.npy"))
 
 
+@pytest.mark.slow
 @stored(".keras")
 def test_a_model_gives_the_same_beamformers_and_loss(folder, name):
     H, outputs = input_of(folder, name), np.load(folder / "outputs.npz")
@@ -49,6 +50,7 @@ def test_weights(folder, name):
     assert_allclose(model(H), expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @stored("_export.onnx")
 def test_exports(folder, name):
     H, expected = input_of(folder, name), np.load(folder / "outputs.npz")[name]
@@ -61,6 +63,7 @@ def test_exports(folder, name):
             assert_allclose(V, expected, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: path.name)
 def test_a_checkpoint_resumes(folder, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -2,6 +2,7 @@
 
 import keras
 import numpy as np
+import pytest
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
@@ -16,6 +17,7 @@ def unfolded():
     return [dufp.MatchedFilter(weights=[1, 2, 3]), dufp.FPAuxUpdate(), *steps]
 
 
+@pytest.mark.slow
 def test_a_sequential_trains_on_channels_alone_and_survives_saving(tmp_path):
     injection = dufp.UncertaintyInjection(
         40, dufp.CovarianceError(0.1 * np.eye(4)), dufp.QuantileWSRLoss(), dufp.RobustWSR(), seed=0
@@ -35,6 +37,7 @@ def test_a_sequential_trains_on_channels_alone_and_survives_saving(tmp_path):
     assert loaded.evaluate(H, verbose=0) == model.evaluate(H, verbose=0)
 
 
+@pytest.mark.slow
 def test_a_compiled_loss_trains_the_layer_in_front_under_mixed_precision(mixed_precision):
     class Phases(keras.layers.Layer):
         def build(self, shape):

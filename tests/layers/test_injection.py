@@ -12,6 +12,7 @@ from keras_dufp.algebra import draws
 NUM_DRAWS = 140
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(3, 4), (10, 4)])
 @pytest.mark.parametrize("statistic", ["quantile", "cvar"])
 def test_the_fast_gradient_is_the_plain_one(size, statistic):
@@ -40,6 +41,7 @@ def test_the_fast_gradient_is_the_plain_one(size, statistic):
         assert_allclose(tape.gradient(fast, source), tape.gradient(plain, source), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_training_draws_are_fresh_and_seeded_and_evaluation_draws_are_fixed():
     state = dufp.MatchedFilter()(reference.channels(2, 4, 4))
 
@@ -61,6 +63,7 @@ def test_the_original_channel_can_be_scored():
     assert_allclose(rates[:, 0], reference.wsr(H, state["beamformer"]), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_call_names_the_true_link_and_a_learned_one_gets_a_warning():
     H, learned = reference.channels(2, 4, 4), tf.Variable(np.full(4, 30, "float32"))
     true = {"noise": 0.5, "weights": [1.0, 2, 3, 4], "error_variance": 0.0}

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 import keras
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import reference
@@ -21,6 +22,7 @@ TRAIN = (
 ).split()
 
 
+@pytest.mark.slow
 def test_mirrored_replicas_train_like_one_device_and_draw_their_own_errors():
     result = json.loads(run_python(ROOT / "tests/run_mirrored.py").stdout)
     assert_allclose(result["mirrored"], result["alone"], rtol=1e-4)
@@ -62,6 +64,7 @@ def workers(folders):
         yield processes
 
 
+@pytest.mark.slow
 def test_two_workers_share_each_batch_and_resume_after_a_kill(tmp_path, monkeypatch):
     folders = [tmp_path / name for name in ("chief", "second", "alone")]
     for folder in folders:

@@ -23,6 +23,7 @@ def test_it_is_rzf_with_a_softmax_network_on_the_gains():
     assert_allclose(V, directions * np.sqrt(10 * shares), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_learns_survives_saving_and_keeps_its_users(tmp_path):
     model = dufp.DLUI(error_variance=0.2, num_draws=40, seed=0)
     model.compile(jit_compile=False)

@@ -66,6 +66,7 @@ def test_no_choice_gets_a_warning():
         assert model_of(fold, None).score_on == "input"
 
 
+@pytest.mark.slow
 def test_rate_loss_reads_the_labels_with_the_models_link_on_every_route():
     model = dufp.UIDUFP(2, 1, noise=0.5, weights=[1, 3])
     rates = reference.wsr(TRUE, model.layer_beamformers(H), 0.5, np.array([1, 3])).sum(0)
@@ -96,6 +97,7 @@ def test_training_on_true_channels_under_xla_undoes_a_calibration_error():
     assert reference.wsr(true, model(estimates)).mean() > 0.95 * informed
 
 
+@pytest.mark.slow
 def test_another_loss_warns_of_true_channels_but_not_of_the_input_again():
     model = dufp.UIDUFP(1, 1, num_draws=20)
     model.compile(**EAGER)

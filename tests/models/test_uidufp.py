@@ -24,6 +24,7 @@ def layer_scores(model, statistic):
     return [statistic(np.asarray(model.injection(state)["wsr_draws"])) for state in states]
 
 
+@pytest.mark.slow
 def test_every_layer_matches_the_reference_at_any_size():
     model = small_model(noise=0.5)
     assert_allclose(model.step_sizes, STEP_SIZES)
@@ -51,6 +52,7 @@ def test_the_loss_sums_the_quantiles_of_all_layers_and_the_metric_is_the_last():
     assert_allclose([logs["loss"], logs["robust_wsr"]], [-sum(scores), scores[-1]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_without_injection_a_compiled_step_follows_the_gradient_of_eq_18():
     def total_wsr(sizes):
         return np.mean([reference.wsr(h, reference.uidufp(h, sizes)).sum() for h in H])
@@ -64,6 +66,7 @@ def test_without_injection_a_compiled_step_follows_the_gradient_of_eq_18():
     assert_allclose((model.step_sizes - STEP_SIZES).ravel() / 0.1, slopes, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_fit_with_callbacks_and_resuming_goes_on_as_if_never_stopped(tmp_path, capsys):
     model = dufp.UIDUFP(2, 2, num_draws=40, seed=0)
     model.compile(keras.optimizers.Adam(0.03), dufp.QuantileWSRLoss(), jit_compile=False)
@@ -97,6 +100,7 @@ def test_each_epoch_has_every_channel_once_with_its_parameters_in_a_new_order():
     assert sorted(orders[0]) == sorted(orders[1]) == list(range(10))
 
 
+@pytest.mark.slow
 def test_sample_weights_count_though_there_are_no_labels():
     model, halves = small_model(), np.full(64, 0.5)
     model.compile(keras.optimizers.SGD(0.0), jit_compile=False)
@@ -122,6 +126,7 @@ def test_mixed_precision_changes_nothing(mixed_precision):
     assert_allclose(V[0], reference.uidufp(H[0], STEP_SIZES)[-1], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_bad_channels_are_refused_before_they_reach_xla():
     model, bad = small_model(), H.copy()
     bad[5, 1, 2] = np.nan

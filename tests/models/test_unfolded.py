@@ -50,6 +50,7 @@ def layers(preconditioned=False, **link):
     return stack
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("preconditioned", "link"), [(False, {}), (True, {}), (True, CELL)])
 def test_the_driver_gives_what_the_layers_give_one_by_one(preconditioned, link):
     stack = layers(preconditioned, **link)
@@ -60,6 +61,7 @@ def test_the_driver_gives_what_the_layers_give_one_by_one(preconditioned, link):
     assert_allclose(traced(H), state["beamformer"], atol=2e-4)
 
 
+@pytest.mark.slow
 def test_the_loss_sums_over_the_injections_and_counts_a_layers_own_once():
     injections = [dufp.UncertaintyInjection(count, seed=0) for count in (20, 20, 40)]
     start = dufp.MatchedFilter()
@@ -76,6 +78,7 @@ def test_the_loss_sums_over_the_injections_and_counts_a_layers_own_once():
     assert_allclose([logs["loss"], logs["robust_wsr"]], [0.02 - sum(scores), scores[-1]], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_trains_saves_with_shared_layers_and_solves_through_beamform(tmp_path):
     step, projection = dufp.PGDStep(0.1), dufp.PowerProjection()
     stack = [dufp.MatchedFilter(), dufp.FPAuxUpdate(), step, projection, Tilt(), step, projection]
@@ -96,6 +99,7 @@ def test_it_trains_saves_with_shared_layers_and_solves_through_beamform(tmp_path
         model.fit(H * np.nan)
 
 
+@pytest.mark.slow
 def test_preconditioned_steps_train_on_a_real_cell_with_a_mask_for_each_channel():
     serving = np.random.default_rng(0).random((32, 2, 2)) < 0.8
     model = dufp.UIDUFP(1, 2, preconditioned=True, num_draws=20, seed=0, **CELL)
