@@ -33,6 +33,7 @@ class Surface(keras.layers.Layer):
         return turned[:, :2] + turned[:, 2:], tf.identity(self.phases)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", SUFFIXES)
 def test_pilots_and_bits_in_and_beams_and_phases_out(suffix, tmp_path, in_process):
     Y = keras.Input((4, 2), dtype="complex64", name="Y")
