@@ -83,7 +83,7 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     if reason := obstacle(method, problem):
         raise ValueError(f"--method {method} {reason}")
     chosen = _METHODS[method]
-    options = {name: x for name, x in _DEFAULTS.items() if name in chosen.flags}
+    options: dict[str, Any] = {name: x for name, x in _DEFAULTS.items() if name in chosen.flags}
     options |= {name: x for name in chosen.flags if (x := getattr(args, name)) is not None}
     options |= changes
     if "start" in options:

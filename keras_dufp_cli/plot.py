@@ -39,7 +39,7 @@ def save(
     heights = [_DISTRIBUTIONS_HEIGHT, _SCHEDULE_HEIGHT * rows + 0.6 * bool(rows)]
     figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
     if schedules:
-        upper, lower = figure.subfigures(2, height_ratios=heights)
+        upper, lower = figure.subfigures(2, squeeze=False, height_ratios=heights)[:, 0]
         _draw_distributions(upper, results, gamma, "carrier")
         _draw_schedules(lower, schedules, rows)
     else:
