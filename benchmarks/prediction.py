@@ -1,68 +1,56 @@
-"""Score `predict_channel` on 3GPP drops, against the channel that really followed."""
+"""Score `predict_channel` on 3GPP drops, with and without faults, and time it beside the solve."""
 
 import argparse
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 import keras_dufp as dufp
-from benchmarks.timing import print_table
-from keras_dufp import baselines
-from keras_dufp.channels import rayleigh
+from benchmarks.faults import drifting, hopping, leaking, lost, newest, noisy, patchy
+from benchmarks.timing import figure, print_table, side_by_side
 
 SEED = 3026
-POWER, NOISE = 10**1.4, 10**-12.2
+POWER, NOISE, SNR_DB = 10**1.4, 10**-12.2, 20
+# Without prediction, the solver gets whichever of these shares of a user's gain serves it best.
+ERROR_SHARES = (0.01, 0.03, 0.1, 0.3)
+COLUMNS = ["Newest sounding", "Predicted", "Ratio", "Promises missed"]
 
 
-class Setting(NamedTuple):
-    scenario: str = "UMi"
-    antennas: int = 32
-    users: int = 8
-    speeds: tuple[float, float] = (0.8, 8.3)
-    soundings: int = 5
-    bands: int = 24
-    snr_db: float = 20
-
-    def cells(self) -> list[object]:
-        size, speeds = f"{self.antennas} x {self.users}", "{:g} to {:g}".format(*self.speeds)
-        return [self.scenario, size, speeds, self.soundings, self.bands, self.snr_db]
+def all_at_once(x: np.ndarray) -> np.ndarray:
+    return lost(leaking(noisy(drifting(x), 0, 1, seed=1), 12, 30), 3)
 
 
-SETTINGS = [
-    Setting(),
-    Setting("UMa"),
-    Setting("RMa", speeds=(3, 15)),
-    Setting(antennas=8, users=4),
-    Setting("UMa", antennas=64, users=12),
-    Setting(speeds=(0, 0)),
-    Setting(speeds=(8, 25)),
-    Setting(soundings=2),
-    Setting(soundings=10),
-    Setting(bands=1),
-    Setting(soundings=2, bands=1),
-    Setting(snr_db=5),
-]
+FAULTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "None": lambda x: x,
+    "A phase of up to 0.3 rad on each sounding": lambda x: drifting(x, 0.3, 0, 0),
+    "Any phase, a timing offset and 1 dB of gain": drifting,
+    "The third is jammed, at an SNR of -10 dB": lambda x: noisy(x, -10, 2, seed=1),
+    "The newest has an SNR of 5 dB": lambda x: noisy(x, 5, 4, seed=1),
+    "One band has a leak of 30 dB": lambda x: leaking(x, 12, 30),
+    "The third is lost": lambda x: lost(x, 2),
+    "5 % of the bands are lost at random": lambda x: patchy(x, 0.05),
+    "Only the last two exist": lambda x: lost(x, slice(3)),
+    "Only the newest exists": lambda x: lost(x, slice(4)),
+    "Hopping over two halves of the band": lambda x: hopping(x, 2),
+    "Hopping over four quarters": lambda x: hopping(x, 4),
+    "Offsets, jamming, a leak and a loss together": all_at_once,
+}
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "UMa": {"scenario": "uma"},
+    "RMa, 3 to 15 m/s": {"scenario": "rma", "speeds": (3, 15)},
+    "Users who stand still": {"speeds": (0, 0)},
+    "8 to 25 m/s": {"speeds": (8, 25)},
+    "8 antennas and 4 users": {"antennas": 8, "users": 4},
+}
 
 
-def sound(setting: Setting, drops: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Noisy soundings `[n, T, F, L, K]`, and the channel that followed them."""
+def draw(drops: int, seed: int, **changes: Any) -> np.ndarray:
+    """Noiseless channels `[n, T, F, L, K]`, 2.5 ms apart."""
     from examples.support.tr38901 import draw_soundings
 
-    channels = draw_soundings(
-        setting.scenario.lower(),
-        drops,
-        setting.antennas,
-        setting.users,
-        soundings=setting.soundings + 1,
-        bands=setting.bands,
-        speeds=setting.speeds,
-        seed=seed,
-    )
-    past = channels[:, :-1]
-    variance = np.mean(abs(past) ** 2, (1, 2, 3), keepdims=True) / 10 ** (setting.snr_db / 10)
-    noise = rayleigh(past.size, 1, 1, seed).reshape(past.shape)
-    return past + noise * np.sqrt(variance), channels[:, -1]
+    usual = {"scenario": "umi", "antennas": 32, "users": 8, "speeds": (0.8, 8.3), "soundings": 6}
+    return draw_soundings(drops=drops, bands=24, seed=seed, **usual | changes)
 
 
 def user_rates(H: np.ndarray, V: np.ndarray) -> np.ndarray:
@@ -71,43 +59,72 @@ def user_rates(H: np.ndarray, V: np.ndarray) -> np.ndarray:
     return np.log2(1 + signal / (heard.sum(-1) - signal + NOISE))
 
 
-def nmse_db(H: np.ndarray, true: np.ndarray) -> float:
-    """The mean over users."""
-    error, gain = (np.mean(abs(x) ** 2, (1, 2)) for x in (H - true, true))
-    return float(np.mean(10 * np.log10(error / gain)))
-
-
-def scores(soundings: np.ndarray, true: np.ndarray) -> list[str]:
-    H, C = dufp.predict_channel(soundings)
-    last = soundings[:, -1]
+def scores(soundings: np.ndarray, true: np.ndarray, **when: Any) -> list[str]:
+    H, C = dufp.predict_channel(soundings, **when)
     V = dufp.beamform(H, POWER, NOISE, error_covariance=C)
+    reached = user_rates(true, V)
     promised = dufp.outage_rates(H, V, noise=NOISE, error_covariance=C, gamma=0.05)
     # Users who are switched off cannot miss their rate, and would flatter the share.
-    missed = (user_rates(true, V) < promised)[promised > 0.01]
-    beamformers = (
-        baselines.rzf(last, POWER, NOISE, error_variance=0.0),
-        baselines.rzf(H, POWER, NOISE, error_covariance=C),
-        V,
+    missed = (reached < promised)[promised > 0.01].mean()
+
+    last = newest(soundings)
+    gain = np.median(np.mean(abs(last) ** 2, 2), 1, keepdims=True)
+    plain = (dufp.beamform(last, POWER, NOISE, share * gain) for share in ERROR_SHARES)
+    best, ours = max(user_rates(true, x).sum(-1).mean() for x in plain), reached.sum(-1).mean()
+    return [f"{best:.1f}", f"{ours:.1f}", f"{ours / best:.2f}", f"{missed:.1%}".replace("%", " %")]
+
+
+def print_times(soundings: np.ndarray) -> None:
+    drop, drifted = soundings[0], drifting(soundings)[0]
+    H, C = dufp.predict_channel(drop)
+    V = dufp.beamform(H, POWER, NOISE, error_covariance=C)
+    hopped, spoilt = hopping(soundings, 2)[0], all_at_once(soundings)[0]
+    timings = side_by_side(
+        {
+            "`beamform`": lambda: dufp.beamform(H, POWER, NOISE, error_covariance=C),
+            "`outage_rates`": lambda: dufp.outage_rates(H, V, noise=NOISE, error_covariance=C),
+            "`predict_channel`": lambda: dufp.predict_channel(drop),
+            "`predict_channel`, with offsets": lambda: dufp.predict_channel(drifted),
+            "`predict_channel`, with two hops": lambda: dufp.predict_channel(hopped),
+            "`predict_channel`, with all four faults": lambda: dufp.predict_channel(spoilt),
+        }
     )
-    return [
-        *(f"{nmse_db(estimate, true):.1f}" for estimate in (last, H)),
-        *(f"{user_rates(true, each).sum(-1).mean():.1f}" for each in beamformers),
-        f"{missed.mean():.1%}",
+    solve = timings["`beamform`"].median
+    rows = [
+        [name, figure(1e3 * t.median), f"{t.median / solve:.2f}"] for name, t in timings.items()
     ]
+    print_table("One drop", ["Call", "Median (ms)", "Over `beamform`"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--drops", type=int, default=16, help="for each row; 4 times for one band")
-    drops = parser.parse_args().drops
+    parser.add_argument("--drops", type=int, default=8, help="for each row")
+    parser.add_argument("--only-times", action="store_true", help="leave out the rates")
+    args = parser.parse_args()
+    channels = draw(args.drops, SEED, soundings=11)
+    sounded = noisy(channels, SNR_DB, seed=SEED)
+    five, true = sounded[:, :5], channels[:, 5]
+    print_times(five)
+    if args.only_times:
+        return
+
+    rows = [[name, *scores(spoil(five), true)] for name, spoil in FAULTS.items()]
+    print_table("Faults", ["Fault in the five soundings", *COLUMNS], rows)
+
     rows = [
-        [*setting.cells(), *scores(*sound(setting, drops * (1 if setting.bands > 1 else 4), seed))]
-        for seed, setting in enumerate(tqdm(SETTINGS), SEED)
+        ["An SNR of 5 dB", *scores(noisy(channels[:, :5], 5, seed=SEED), true)],
+        ["Ten soundings", *scores(sounded[:, :10], channels[:, 10])],
     ]
-    header = ["Scenario", "L x K", "Speed (m/s)", "T", "F", "SNR (dB)"]
-    header += ["NMSE of last (dB)", "NMSE of prediction (dB)"]
-    header += ["RZF on last", "RZF on prediction", "`beamform`", "5 % rate missed"]
-    print_table("Sum rates on the channel that followed", header, rows)
+    for ahead in (0, 2.5, 5):
+        when = {"times": 5 * np.arange(5), "ahead": ahead}
+        found = scores(sounded[:, :10:2], channels[:, 8 + round(ahead / 2.5)], **when)
+        rows.append([f"Soundings 5 ms apart, {ahead:g} ms ahead", *found])
+    for seed, (name, changes) in enumerate(SCENARIOS.items(), SEED + 1):
+        other = draw(args.drops, seed, **changes)
+        five = noisy(other[:, :5], SNR_DB, seed=seed)
+        rows.append([name, *scores(five, other[:, 5])])
+        rows.append([f"{name}, all four faults", *scores(all_at_once(five), other[:, 5])])
+    print_table("Other settings", ["Setting", *COLUMNS], rows)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """`keras-dufp predict`."""
 
 import shlex
+import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -9,6 +10,7 @@ import keras_dufp as dufp
 from keras_dufp.files import NAMED_ARRAY_SUFFIXES, predicted_layout, save_results
 from keras_dufp.files.layouts import BANDS, TIMES, as_layout, complex_axes
 from keras_dufp_cli.inputs import check_outputs, read_file, say_read
+from keras_dufp_cli.link import agreed
 
 
 def run(args: Namespace) -> None:
@@ -22,16 +24,26 @@ def run(args: Namespace) -> None:
     elif names_times_alone or soundings.ndim == 3:
         soundings = soundings[..., None, :, :]
     *batch, times, bands, antennas, columns = soundings.shape
-    if times < 2:
-        raise ValueError(
-            f"a prediction needs at least two soundings, but {args.file} has one, read as "
-            f"[..., T, F, L, K] = {list(soundings.shape)}; name T and F in --layout"
-        )
+    if not soundings.any():
+        raise ValueError(f"{args.file} has no sounding to predict from: all its entries are 0")
+    sites = agreed("sites", {"the file": file.sites, "--sites": args.sites}) or 1
+    if antennas % sites:
+        raise ValueError(f"the {sites} sites do not divide the {antennas} antennas")
+    stamps = _time_stamps(args.times, times, columns // user_antennas)
     sizes = f"{times} soundings on {bands} bands, {antennas} antennas"
+    sizes += f" at {sites} sites" if sites > 1 else ""
     users = f"{columns // user_antennas} users"
     say_read(args, file, user_antennas, f"{np.prod(batch, dtype=int)} series of {sizes}, {users}")
+    if times == 1:
+        warnings.warn(
+            f"{args.file} was read as one sounding, [..., T, F, L, K] = {list(soundings.shape)}, "
+            "which shows no motion; if it has more, name T and F in --layout",
+            stacklevel=1,
+        )
 
-    H, C = dufp.predict_channel(soundings, user_antennas=user_antennas)
+    H, C = dufp.predict_channel(
+        soundings, times=stamps, ahead=args.ahead, user_antennas=user_antennas, sites=sites
+    )
     if names_times_alone:
         H, C = H[..., 0, :, :], C[..., 0, :, :, :]
     written = predicted_layout(layout)
@@ -52,4 +64,22 @@ def run(args: Namespace) -> None:
     flags = ["--layout", args.layout if written == layout else str(written)]
     flags += ["--error-covariance", args.out]
     flags += ["--user-antennas", str(user_antennas)] if user_antennas > 1 else []
+    flags += ["--sites", str(sites)] if args.sites else []
     print(f"To solve it: keras-dufp solve {shlex.join([args.out, *flags])} ...")
+
+
+def _time_stamps(lists: list | None, count: int, users: int) -> np.ndarray | None:
+    """`[T, 1]` or `[T, K]`, from `--times`."""
+    if lists is None:
+        return None
+    if len(lists) not in (1, users):
+        raise ValueError(
+            f"give --times once, or once for each of the {users} users, not {len(lists)} times"
+        )
+    lists = [np.atleast_1d(each) for each in lists]
+    for each in lists:
+        if len(each) != count:
+            raise ValueError(
+                f"--times needs one entry for each of the {count} soundings; received {len(each)}"
+            )
+    return np.transpose(lists)

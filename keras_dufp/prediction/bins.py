@@ -1,53 +1,89 @@
 """From antennas and bands to bins of beam and delay, and back.
 
 Few paths share a bin, so its Doppler spectrum is narrow, and it is easier to predict than an entry.
+Soundings are `[users, T, N, F, L]` in complex128 throughout this package.
 """
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
 
 import tensorflow as tf
 
-from keras_dufp.prediction.doppler import abs2, as_complex, extrapolate
-
-# Chosen on 3GPP drops, other than those of benchmarks/prediction.py.
-_MOST_CORRELATION, _BANDS_FOR_HALF_OF_IT = 0.4, 4
-_MARGIN = 0.75
+Nest = TypeVar("Nest")
 
 
-def predict_users(soundings: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Channels `[users, F, L, N]` and covariances `[users, L, L]`, of `[users, F, L, T, N]`."""
-    x = tf.cast(soundings, tf.complex128)
-    gain = tf.reduce_mean(abs2(x), [1, 2, 3, 4], keepdims=True)
-    forecast = extrapolate(_fourier(x * as_complex(tf.math.reciprocal_no_nan(tf.sqrt(gain)))))
-    H = (_fourier(forecast.mean, inverse=True) * as_complex(tf.sqrt(gain)))[..., 0, :]
-    ever_heard = tf.reduce_any(abs2(x) > 0, 3)
-    H = tf.where(ever_heard, H, tf.zeros_like(H))
-    C = _error_covariance(forecast.variance, forecast.whitened) * as_complex(gain[..., 0, 0])
-    return tf.cast(H, soundings.dtype), tf.cast(C, soundings.dtype)
+def to_bins(x: tf.Tensor) -> tf.Tensor:
+    """The unitary transform over bands and antennas, the last two axes."""
+    return scaled(tf.signal.fft2d(x), tf.math.rsqrt(count_of(x, -2, -1)))
 
 
-def _error_covariance(variance: tf.Tensor, whitened: tf.Tensor) -> tf.Tensor:
-    """`[users, L, L]`, from the Wiener filters' error variances `[users, F, L]`.
+def from_bins(bins: tf.Tensor) -> tf.Tensor:
+    return scaled(tf.signal.ifft2d(bins), tf.sqrt(count_of(bins, -2, -1)))
 
-    Beams err together as their whitened soundings vary together. Few bands tell little of that,
-    or of the spectra, so the correlation is shrunk and an isotropic margin is added.
-    """
-    users, antennas = tf.shape(variance)[0], tf.shape(variance)[2]
-    bands = tf.cast(tf.shape(variance)[1], tf.float64)
-    scale = tf.math.divide_no_nan(variance / bands, tf.reduce_sum(abs2(whitened), [3, 4]))
-    errors = whitened * as_complex(tf.sqrt(scale))[..., None, None]
-    errors = tf.reshape(tf.transpose(errors, [0, 2, 1, 3, 4]), [users, antennas, -1])
-    kept = _MOST_CORRELATION * bands / (bands + _BANDS_FOR_HALF_OF_IT)
-    by_beam = tf.reduce_mean(variance, 1)
-    margin = _MARGIN / tf.sqrt(bands) * tf.reduce_mean(by_beam, 1, keepdims=True)
-    in_beams = tf.linalg.set_diag(
-        as_complex(kept) * tf.matmul(errors, errors, adjoint_b=True), as_complex(by_beam + margin)
+
+def flat(x: tf.Tensor) -> tf.Tensor:
+    """With the last two axes as one."""
+    *rest, bands, antennas = sizes_of(x)
+    return tf.reshape(x, [*rest, bands * antennas])
+
+
+def unflat(x: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    """The inverse of `flat`, for the bands and antennas of `like`."""
+    return tf.reshape(x, [*sizes_of(x)[:-1], *sizes_of(like)[-2:]])
+
+
+def sizes_of(x: tf.Tensor) -> list:
+    """Numbers where they are known, and tensors where not."""
+    sizes = zip(x.shape, tf.unstack(tf.shape(x)), strict=True)
+    return [found if known is None else known for known, found in sizes]
+
+
+def count_of(x: tf.Tensor, *axes: int) -> tf.Tensor:
+    sizes = sizes_of(x)
+    return as_real(math.prod(sizes[axis] for axis in axes))
+
+
+def each(values: tf.Tensor, like: tf.Tensor) -> tf.Tensor:
+    """Values for the first axes of `like`, ready to broadcast over its others."""
+    return values[(..., *[None] * (like.shape.rank - values.shape.rank))]
+
+
+def scaled(x: tf.Tensor, factor: tf.Tensor) -> tf.Tensor:
+    """Complex `x` times a real factor."""
+    return x * tf.cast(factor, x.dtype)
+
+
+def phasor(turns: tf.Tensor) -> tf.Tensor:
+    return tf.complex(tf.cos(angle := 2 * math.pi * turns), tf.sin(angle))
+
+
+def turns_of(x: tf.Tensor) -> tf.Tensor:
+    return tf.math.atan2(tf.math.imag(x), tf.math.real(x)) / (2 * math.pi)
+
+
+def abs2(x: tf.Tensor) -> tf.Tensor:
+    return tf.math.real(x * tf.math.conj(x))
+
+
+def as_real(x: tf.Tensor | float) -> tf.Tensor:
+    return tf.cast(tf.convert_to_tensor(x, dtype_hint=tf.float64), tf.float64)
+
+
+def as_complex(x: tf.Tensor) -> tf.Tensor:
+    return tf.cast(as_real(x), tf.complex128)
+
+
+def chosen(condition: tf.Tensor, if_so: Nest, otherwise: Nest) -> Nest:
+    """For each user, its part of one of two nests."""
+    return tf.nest.map_structure(lambda a, b: tf.where(each(condition, a), a, b), if_so, otherwise)
+
+
+def if_needed(needed: tf.Tensor, compute: Callable[[], Nest], otherwise: Nest) -> Nest:
+    """`chosen`, which costs nothing if no user needs it."""
+    # Inlined, each of its operations would be optimised and visited all the same.
+    apart = tf.function(compute, autograph=False, experimental_attributes={"_noinline": True})
+    result = tf.cond(
+        tf.reduce_any(needed), lambda: chosen(needed, apart(), otherwise), lambda: otherwise
     )
-    beams = tf.signal.ifft(tf.eye(antennas, dtype=tf.complex128))
-    return as_complex(antennas) * tf.matmul(beams @ in_beams, beams, adjoint_b=True)
-
-
-def _fourier(x: tf.Tensor, inverse: bool = False) -> tf.Tensor:
-    """The unitary transform over bands and antennas."""
-    root = as_complex(tf.sqrt(tf.cast(tf.shape(x)[1] * tf.shape(x)[2], tf.float64)))
-    last = tf.transpose(x, [0, 3, 4, 1, 2])
-    last = tf.signal.ifft2d(last) * root if inverse else tf.signal.fft2d(last) / root
-    return tf.transpose(last, [0, 3, 4, 1, 2])
+    return tf.nest.map_structure(lambda x, like: tf.ensure_shape(x, like.shape), result, otherwise)

@@ -1,85 +1,99 @@
-"""`predict_channel`: its checks, its axes and its batches."""
+"""`predict_channel` and its axes."""
 
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
-from keras_dufp.prediction.bins import predict_users
-
-_MOST_SOUNDINGS = 16
-_ENTRIES_AT_ONCE = 2**17
+from keras_dufp.prediction import arguments, timeline
+from keras_dufp.prediction.bins import as_real, sizes_of
+from keras_dufp.prediction.chunks import predict_in_chunks
 
 
 @tf.autograph.experimental.do_not_convert
-def predict_channel(soundings: Any, *, user_antennas: int = 1) -> tuple[Any, Any]:
-    """The channel one interval after the last sounding, and the covariance of its error.
+def predict_channel(
+    soundings: Any,
+    *,
+    times: Any = None,
+    ahead: Any = None,
+    user_antennas: int = 1,
+    sites: int = 1,
+) -> tuple[Any, Any]:
+    """The channel at a moment after the newest sounding, and the covariance of its error.
 
-    It needs no speed, carrier or noise level, and works in any units. The error is that against
-    the true channel, without the noise of a sounding. No gradient passes through it.
+    It needs no speed, carrier or noise level, and works in any units. It removes the phase, timing
+    and gain that a radio gives each sounding, and trusts noisy soundings and bands less. No
+    gradient passes through it.
 
     Args:
-        soundings: Noisy channel estimates, complex `[..., T, F, L, K N]`: T of at least 2 at equal
-            intervals, the oldest first, on F bands in order of frequency. The last 16 are used.
+        soundings: Noisy channel estimates, complex `[..., T, F, L, K N]`: the oldest first, on F
+            bands in order of frequency. An entry of 0 was not sounded. Each user's last 16 count.
+        times: When they were taken, in any unit: a list of T, or an array that broadcasts to
+            `[..., T, K]`. By default 0, 1, 2 and so on.
+        ahead: How long after the newest sounding of any user, in that unit; broadcasts to `[...]`.
+            By default the median interval of `times`.
         user_antennas: N, the neighbouring columns that belong to one user.
+        sites: The equal, neighbouring groups of antennas that are each predicted on their own.
 
     Returns:
         `H`, `[..., F, L, K N]`, and `C`, `[..., 1, K, L, L]`, the `error_covariance` of every band.
-        They have the type of `soundings`, and are zero for a user whose soundings are zero.
+        They have the type of `soundings`. `H` is 0 where nothing was ever sounded.
     """
-    given = _check_soundings(soundings, user_antennas)
-    recent = tf.stop_gradient(given[..., -_MOST_SOUNDINGS:, :, :, :])
-    *batch, times, bands, antennas, columns = (
-        tf.shape(recent)[axis] if size is None else size for axis, size in enumerate(recent.shape)
-    )
-    users = columns // user_antennas
-    cells = tf.reshape(recent, [-1, times, bands, antennas, users, user_antennas])
-    by_user = tf.reshape(
-        tf.transpose(cells, [0, 4, 2, 3, 1, 5]), [-1, bands, antennas, times, user_antennas]
-    )
-    H, C = _predict_in_chunks(by_user)
-    H = tf.transpose(tf.reshape(H, [-1, users, bands, antennas, user_antennas]), [0, 2, 3, 1, 4])
-    H = tf.reshape(H, [*batch, bands, antennas, columns])
-    C = tf.reshape(C, [*batch, 1, users, antennas, antennas])
-    return (H, C) if tf.is_tensor(given) else (H.numpy(), C.numpy())
+    soundings = arguments.check_soundings(soundings, user_antennas, sites)
+    times = arguments.check_times(times, soundings, user_antennas)
+    ahead = arguments.check_ahead(ahead, soundings)
+    arguments.check_values(soundings, times, user_antennas)
+    given = soundings, times, ahead
+    soundings, times, ahead = (x if x is None else tf.stop_gradient(x) for x in given)
+    H, C = _predict(soundings, times, ahead, int(user_antennas), int(sites))
+    if any(map(tf.is_tensor, given)) or not tf.executing_eagerly():
+        return H, C
+    return H.numpy(), C.numpy()
 
 
-def _check_soundings(soundings: Any, user_antennas: int) -> np.ndarray | tf.Tensor:
-    checks.check_count("user_antennas", user_antennas)
-    array = checks.as_array("soundings", soundings)
-    shape = tf.TensorShape(array.shape)
-    if shape.rank is None or shape.rank < 4:
-        raise ValueError(
-            "`soundings` must have the shape [..., T, F, L, K]; for one band, F is 1. "
-            f"Received: shape {shape}"
-        )
-    too_few = "`soundings` must hold at least two soundings, along T of [..., T, F, L, K]."
-    if shape[-4] is None:
-        tf.debugging.assert_greater_equal(tf.shape(array)[-4], 2, too_few)
-    elif shape[-4] < 2:
-        raise ValueError(f"{too_few} Received: shape {shape}")
-    if shape[-1] is not None and shape[-1] % user_antennas:
-        raise ValueError(
-            f"`user_antennas` must divide the {shape[-1]} columns of `soundings`. "
-            f"Received: user_antennas={user_antennas}"
-        )
-    return checks.check_matrices("soundings", array)
+def _predict(
+    soundings: tf.Tensor, times: tf.Tensor | None, ahead: tf.Tensor | None, size: int, sites: int
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Three graphs, so that a new shape traces only the two small ones."""
+    *batch, count, bands, antennas, columns = sizes_of(soundings)
+    users = columns // size
+    soundings = tf.reshape(soundings, [-1, count, bands, antennas, columns])
+    if times is not None:
+        times = tf.broadcast_to(as_real(times), [*batch, count, users])
+        times = tf.reshape(times, [-1, count, users])
+    if ahead is not None:
+        ahead = tf.reshape(as_real(ahead) + tf.zeros(batch, tf.float64), [-1])
+    H, C = predict_in_chunks(*_by_user(soundings, times, ahead, size, sites))
+    H, C = _by_cell(H, C, users, sites, soundings.dtype)
+    return (
+        tf.reshape(H, [*batch, bands, antennas, columns]),
+        tf.reshape(C, [*batch, 1, users, antennas, antennas]),
+    )
 
 
 @tf.function(autograph=False, reduce_retracing=True)
-def _predict_in_chunks(soundings: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The fit holds many times its input, so it takes a few users at a time."""
-    count, each = tf.shape(soundings)[0], tf.shape(soundings)[1:]
-    most = tf.maximum(_ENTRIES_AT_ONCE // tf.reduce_prod(each), 1)
-    chunks = (count + most - 1) // most
-    size = (count + chunks - 1) // chunks
-    padded = tf.pad(soundings, [[0, chunks * size - count], *[[0, 0]] * 4])
-    results = tf.map_fn(
-        predict_users,
-        tf.reshape(padded, [chunks, size, *tf.unstack(each, 4)]),
-        fn_output_signature=(soundings.dtype, soundings.dtype),
-        parallel_iterations=1,
+def _by_user(
+    soundings: tf.Tensor, times: tf.Tensor | None, ahead: tf.Tensor | None, size: int, sites: int
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """Each site's view of a user is predicted as if it were a user: `[series K S, T, N, F, L]`."""
+    _, count, bands, antennas, columns = sizes_of(soundings)
+    users, at_site = columns // size, antennas // sites
+    x = tf.reshape(soundings, [-1, count, bands, sites, at_site, users, size])
+    x = tf.transpose(x, [0, 5, 3, 1, 6, 2, 4])
+    times = times if times is None else tf.linalg.matrix_transpose(times)
+    times = timeline.before_target(times, ahead, tf.reduce_any(x != 0, [2, 4, 5, 6]))
+    x, times = timeline.recent(
+        tf.reshape(x, [-1, count, size, bands, at_site]),
+        tf.reshape(tf.tile(times, [1, 1, sites]), [-1, count]),
     )
-    H, C = (tf.reshape(x, tf.concat([[-1], tf.shape(x)[2:]], 0))[:count] for x in results)
-    return H, C
+    return tf.cast(x, tf.complex128), times
+
+
+@tf.function(autograph=False, reduce_retracing=True)
+def _by_cell(
+    H: tf.Tensor, C: tf.Tensor, users: Any, sites: int, dtype: tf.DType
+) -> tuple[tf.Tensor, tf.Tensor]:
+    _, size, bands, at_site = sizes_of(H)
+    H = tf.reshape(tf.cast(H, dtype), [-1, users, sites, size, bands, at_site])
+    # Sites err independently, so their covariances lie on the diagonal.
+    C = tf.reshape(tf.cast(C, dtype), [-1, sites, at_site, 1, at_site])
+    return tf.transpose(H, [0, 4, 2, 5, 1, 3]), C * tf.eye(sites, dtype=dtype)[:, None, :, None]

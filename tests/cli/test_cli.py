@@ -244,7 +244,6 @@ def test_train_then_solve_and_export(run, folder):
         (f"train {CARRIER} --out m.keras --method dlui", "cannot honour --bands-per-precoder"),
         ("evaluate h.npy --layout T,L,K:plain --bands-per-precoder 2", "an axis of bands"),
         ("evaluate one.npy --layout paper --bands-per-precoder 2", "an axis of bands"),
-        ("predict h.npy --layout F,L,K:hermitian --out p.npz", "at least two soundings"),
         ("export --out m.onnx --model cut.keras --streams 1", "--model keeps its own"),
         ("export --out m.onnx --antennas 2 --users 2 --serving", "number of sites"),
         ("export --out m.onnx", "--antennas"),
