@@ -75,6 +75,8 @@ class Worker:
 
     def __init__(self, process: subprocess.Popen) -> None:
         self._process, self._count = process, 0
+        # So that no first call includes the imports.
+        self.timed("rzf", np.ones((1, 1, 1), np.complex64), power=1.0, error_variance=0.0)()
 
     def timed(self, name: str, H: np.ndarray, **keywords: Any) -> Timed:
         self._count += 1
@@ -137,8 +139,10 @@ def multiply_adds(effort: str, antennas: int, users: int) -> int:
     layers = strategy.needed_layers(layers, antennas, users) if refinement.skips_layers else layers
     gram, beams = 2 * antennas * users * (users + 1), 4 * antennas * users**2
     inverse = 2 * users**2 * (users + 1)
-    # In the first layer the memory is empty.
-    network = users * units * (layers * (16 + 2 * units + 6 + users) + (layers - 1) * units)
+    # For each unit: the features, both inputs of the second stage, the controls and the messages.
+    # Each layer but the first also reads the memory.
+    inputs = layers * (16 + 2 * units + 6 + users) + (layers - 1) * units
+    network = users * units * inputs
     return gram + beams + (layers + 1) * inverse + network
 
 
@@ -147,8 +151,9 @@ def rate(H: np.ndarray, V: np.ndarray, **link: Any) -> float:
 
 
 class Benchmark:
-    def __init__(self, today: Worker, other: Worker, statistic: Callable) -> None:
-        self._today, self._other, self._statistic = today, other, statistic
+    def __init__(self, today: Worker, other: Worker | None, statistic: Callable) -> None:
+        self._today, self._statistic = today, statistic
+        self._checkouts = {"": today} | ({", of the other checkout": other} if other else {})
 
     def side_by_side(self, *methods: Timed) -> list[float]:
         """The methods take turns, so that a busy spell of the machine slows them all."""
@@ -179,14 +184,14 @@ class Benchmark:
         compiling = seconds_of(
             partial(dufp.compile_ahead, *H.shape[1:], effort="fast", native=True)
         )
-        c_fast, c_default, rzf, xla, without, with_native, ten_million = self.side_by_side(
+        c_fast, c_default, rzf, without, with_native, ten_million, *xla = self.side_by_side(
             partial(seconds_of, fast),
             partial(seconds_of, default),
             self._today.timed("rzf", H, power=10.0, error_variance=0.05),
-            self._other.timed("beamform", H),
             xla_fast,
             partial(seconds_of, partial(dufp.beamform, H, effort="fast")),
             peak,
+            *(x.timed("beamform", H) for x in self._checkouts.values()),
         )
         share = rate(H, fast()["beamformer"]) / rate(H, default()["beamformer"])
         of_peak = (
@@ -198,7 +203,7 @@ class Benchmark:
             "NumPy's RZF, one core": _beside(rzf, c_fast),
             'Rate of `"fast"` over that of the default': f"{share:.4f}",
             "The default in C, one core": _ms(c_default),
-            "The default under XLA, all cores": _beside(xla, c_default),
+            **self._for_each_checkout("The default under XLA, all cores", xla, c_default),
             '`beamform(effort="fast")` with `native=True`': _ms(with_native),
             "The same under XLA": _beside(without, with_native),
             'First call of `"fast"` under XLA': f"{first_call:.1f} s",
@@ -209,17 +214,21 @@ class Benchmark:
             ),
         }
 
+    def _for_each_checkout(self, name: str, times: list[float], ours: float) -> dict[str, str]:
+        return {name + x: _beside(y, ours) for x, y in zip(self._checkouts, times, strict=True)}
+
     def singles(self) -> None:
         columns = {}
         for count, antennas, users in SINGLES:
             H = dufp.channels.rayleigh(count, antennas, users, cases.SEED)
             call, exporting = exported("default", H)
-            first_call = (theirs := self._other.timed("beamform", H))()
-            c, xla = self.side_by_side(partial(seconds_of, call), theirs)
+            theirs = [x.timed("beamform", H) for x in self._checkouts.values()]
+            first_call = theirs[0]()
+            c, *xla = self.side_by_side(partial(seconds_of, call), *theirs)
             columns[f"{antennas} x {users}"] = {
                 "The default in C": _ms(c),
-                "`beamform` under XLA": _beside(xla, c),
-                "Its first call": f"{first_call:.1f} s",
+                **self._for_each_checkout("`beamform` under XLA", xla, c),
+                "First call under XLA": f"{first_call:.1f} s",
                 "`export_model`": f"{exporting:.1f} s ({exporting / first_call:.1f}x)",
             }
         _print_columns("One channel", columns)
@@ -277,9 +286,7 @@ def main() -> None:
     parts = ("slots", "near", "single", "peers")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=parts, help="may be repeated")
-    parser.add_argument(
-        "--against", type=Path, help="another checkout, whose default the C is timed beside"
-    )
+    parser.add_argument("--against", type=Path, help="another checkout, whose default is timed too")
     parser.add_argument(
         "--least", action="store_true", help="take least times, not medians: for a busy machine"
     )
@@ -287,7 +294,7 @@ def main() -> None:
     chosen = args.only or parts
     with contextlib.ExitStack() as stack:
         today = stack.enter_context(worker(_ROOT))
-        other = stack.enter_context(worker(args.against.resolve())) if args.against else today
+        other = stack.enter_context(worker(args.against.resolve())) if args.against else None
         benchmark = Benchmark(today, other, np.min if args.least else np.median)
         if sizes := SLOTS[:2] * ("slots" in chosen) + SLOTS[2:] * ("near" in chosen):
             benchmark.slots(sizes)
