@@ -18,8 +18,8 @@ TRAINED_GAMMA = 0.05
 _FAIR_ITERATIONS = {None: 10, "fast": 3, "default": 10, "best": 100}
 # The errors grow by this factor for each standard deviation that the quantile lies deeper.
 _CAUTION = 1.25
-# With so many antennas for so many users, the first layers earn under 0.1 % on 3GPP's channels. With
-# half of those antennas they earn up to 0.6 %. Idle users fill up to the same multiple.
+# With so many antennas for so many users, the first layers earn under 0.1 % on 3GPP's channels.
+# With half of those antennas they earn up to 0.6 %. Idle users fill up to the same multiple.
 _AMPLE_ANTENNAS, _FOR_USERS = 64, 8
 
 

@@ -139,7 +139,7 @@ def check(model, folder, channel, link, tolerance=1e-3, **sizes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["UIDUFP, one antenna", "DLUI", "Unfolded"])
+@pytest.mark.parametrize("case", ["UIDUFP, one antenna", "DLUI", "Sequential"])
 def test_the_papers_models_and_a_users_stack(case, tmp_path):
     make, channel, link = CASES[case]
     check(make(), tmp_path, channel, link)
