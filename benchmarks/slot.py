@@ -260,7 +260,7 @@ class Benchmark:
             if is_textbook or not selects:
                 own, few, many = timed(ours, peer(selects, 2), peer(selects, 12))
                 count = max(0, math.ceil(2 + 10 * (own - few) / (many - few)))
-                rows[name] = peer(selects, count), f", {count} iterations"
+                rows[name] = peer(selects, count), f", {count} iteration" + "s" * (count != 1)
         times = timed(*(call for call, _ in rows.values()))
         return {
             name: f"{rate(H, call()['beamformer'], **link):.2f} in {_ms(seconds)}{note}"
