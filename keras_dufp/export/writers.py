@@ -20,6 +20,10 @@ from keras_dufp.export.subject import Subject
 
 _ONNX_OPSET = 17
 _ONNX_FLOATS = (1, 11)  # The codes of float32 and float64.
+_BROADCASTING = (
+    *("Add", "AddV2", "Sub", "Mul", "RealDiv", "Maximum", "Minimum"),
+    *("Greater", "GreaterEqual", "Less", "LessEqual"),
+)
 _BACKUPS_VARIABLE = "TF2ONNX_CATCH_ERRORS"
 _PYTHON_CALLS = ("EagerPyFunc", "PyFunc", "PyFuncStateless")
 
@@ -46,7 +50,7 @@ def write_onnx(subject: Subject, path: Path) -> None:
     function = _real_function(subject)
 
     def convert() -> Any:
-        options = {"opset": _ONNX_OPSET, "custom_rewriter": [_select_with_where]}
+        options = {"opset": _ONNX_OPSET, "custom_rewriter": [_select_with_where, _widen_scalars]}
         return tf2onnx.convert.from_function(function, function.input_signature, **options)[0]
 
     with _logged_errors("tf2onnx") as errors:
@@ -117,6 +121,24 @@ def _select_with_where(graph: Any, nodes: list[Any]) -> list[Any]:
         if is_select and graph.get_dtype(node.output[0]) in _ONNX_FLOATS:
             node.set_attr("handles_nan", True)
     return nodes
+
+
+def _widen_scalars(graph: Any, nodes: list[Any]) -> list[Any]:
+    """Gives a constant scalar the rank of the other operand, if that ends in an axis of length 1.
+
+    ONNX Runtime would broadcast it along that axis alone, and so one entry at a time.
+    """
+    added = []
+    for node in nodes:
+        shape = graph.get_shape(node.output[0]) if node.type in _BROADCASTING else None
+        if not shape or shape[-1] != 1:
+            continue
+        for index, operand in enumerate(node.inputs):
+            if operand and operand.is_const() and not (x := operand.get_tensor_value(False)).ndim:
+                wide = graph.make_const(f"{node.name}_wide_{index}", x.reshape([1] * len(shape)))
+                graph.replace_input(node, node.input[index], wide.output[0], index)
+                added.append(wide)
+    return [*added, *nodes]
 
 
 def _refuse_python(graph: tf.compat.v1.GraphDef) -> None:
