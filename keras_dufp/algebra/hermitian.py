@@ -4,13 +4,34 @@ A matrix is held as the real `Re(A) + Im(A)`. That loses nothing, since one part
 the other antisymmetric, and it keeps sums, real multiples, the diagonal and `tr(A B)`.
 """
 
+import functools
+from collections.abc import Callable
+from typing import Any
+
 import tensorflow as tf
 
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.tracing import stored
 
-# XLA inverts several times as fast, but takes most of a second to compile for each new shape.
-_FEWEST_ENTRIES_TO_COMPILE = 2**15
+
+def compiled_from(entries: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Runs a function under XLA if its first tensor has that many entries.
+
+    XLA is up to several times as fast, but needs seconds to compile for each new shape.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        plain = tf.function(function, autograph=False)
+        compiled = tf.function(function, autograph=False, jit_compile=True)
+
+        @functools.wraps(function)
+        def either(*inputs: Any) -> Any:
+            is_large = tf.size(tf.nest.flatten(inputs)[0]) >= entries
+            return tf.cond(is_large, lambda: compiled(*inputs), lambda: plain(*inputs))
+
+        return either
+
+    return decorate
 
 
 def packed(matrices: tf.Tensor) -> tf.Tensor:
@@ -49,20 +70,11 @@ def times(matrices: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     return tf.complex(direct(a - b) + transposed(a + b), direct(a + b) - transposed(a - b))
 
 
-@tf.function(autograph=False)
+@compiled_from(2**15)
 def inverse(matrices: tf.Tensor, added: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """The inverse and log-determinant of each `A + diag(added)`, for `added` of `[batch, T]`."""
-    results = tf.cond(
-        tf.size(matrices) < _FEWEST_ENTRIES_TO_COMPILE,
-        lambda: _inverse(matrices, added),
-        lambda: tf.function(_inverse, autograph=False, jit_compile=True)(matrices, added),
-    )
-    return tf.ensure_shape(results[0], matrices.shape), results[1]
+    """The inverse and log-determinant of each `A + diag(added)`, for `added` of `[batch, T]`.
 
-
-def _inverse(matrices: tf.Tensor, added: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-    """Each Gauss-Jordan sweep subtracts `w w^H / A_kk`, where w is column k less the unit vector.
-
+    Each Gauss-Jordan sweep subtracts `w w^H / A_kk`, where w is column k less the unit vector.
     All of them leave `2 I - A^-1`. That is accurate for diagonals up to about 1e5.
     """
     size = tf.shape(matrices)[1]

@@ -8,7 +8,7 @@ from keras_dufp.prediction.hops import predict_users
 _ENTRIES_AT_ONCE, _PARALLEL_CHUNKS = 2**15, 2
 
 
-# One trace serves all sizes. XLA would be little faster, and take half a minute for each.
+# One trace serves all sizes. XLA would take half a minute for each, so it gets only the fit.
 @tf.function(
     autograph=False,
     input_signature=[

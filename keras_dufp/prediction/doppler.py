@@ -41,7 +41,7 @@ def log_likelihood(bins: tf.Tensor, whitened: tf.Tensor, model: Model) -> tf.Ten
     return -misfit - count_of(bins, 2) * tf.reduce_sum(model.log_det, 1)
 
 
-@tf.function(autograph=False)
+@hermitian.compiled_from(6000)
 def fitted(bins: tf.Tensor, tones: Tones, sounded: tf.Tensor) -> Model:
     """The start is so close that a second step would add under 1 % to the rate."""
     return improved(bins, _first_model(bins, tones, sounded), tones, sounded)
@@ -95,6 +95,7 @@ def improved(bins: tf.Tensor, model: Model, tones: Tones, sounded: tf.Tensor) ->
     return Model.of(flat(_pooled(spectra)), noise, tones, sounded)
 
 
+@hermitian.compiled_from(2**17)
 def wiener(model: Model, whitened: tf.Tensor, tones: Tones) -> tuple[tf.Tensor, tf.Tensor]:
     """Each bin at the moment to predict, `[users, N, F, L]`, and its variance, `[users, F, L]`."""
     parts = tf.math.real(tones.with_target), tf.math.imag(tones.with_target)
