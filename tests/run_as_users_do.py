@@ -11,7 +11,7 @@ from solver_problems import KINDS, batch_of
 CASES = {
     "paper": {},
     "all keywords of a cell": {},
-    "null bands, a short last group": {"objective": "proportional_fair"},
+    "all keywords of a carrier": {"objective": "proportional_fair"},
 }
 # So many that the paper's cell takes several chunks, which run side by side.
 COPIES = {"paper": 100}

@@ -14,6 +14,7 @@ from keras_dufp.algebra.entrywise import (
     clip,
     exp,
     log,
+    maximum,
     minimum,
     over,
     row_max,
@@ -150,7 +151,8 @@ class JointWmmse(Wmmse[Schedule]):
 
 
 def _log(x: Matrix) -> Matrix:
-    return log(x + TINY**2)
+    """Rounding can leave a quadratic form just under 0."""
+    return log(maximum(x, 0) + TINY**2)
 
 
 def _normalised(logits: Matrix, on: Matrix) -> Matrix:
