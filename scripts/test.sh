@@ -5,7 +5,15 @@ set -euo pipefail
 EXTRAS="[dev]"
 source "$(dirname "$0")/environment.sh"
 arguments=(--numprocesses auto --maxprocesses 4 --dist loadfile)
+is_whole=true
 for argument in "$@"; do
+  case "$argument" in --quick | -k* | -m* | --l* | *tests*) is_whole=false ;; esac
   if [[ "$argument" == --quick ]]; then arguments+=(-m "not slow"); else arguments+=("$argument"); fi
 done
-pytest "${arguments[@]}"
+if ! "$is_whole"; then exec pytest "${arguments[@]}"; fi
+
+# A process keeps all that it has compiled, so the whole suite would take 20 GB in one go.
+status=0
+pytest "${arguments[@]}" tests/[a-z]*/ || status=$?
+pytest "${arguments[@]}" tests/test_*.py || status=$?
+exit "$status"
