@@ -138,12 +138,13 @@ def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matri
 
     Each run bans, beside those of the best run so far, the served user of least rate that has not
     been tried. In the paper's cell the first of them serves the greedy set. The last serves the
-    best user alone, who then hears no interference through its error. Each group of a carrier
-    keeps its own best.
+    best user alone, who then hears no interference through its error. A carrier is spared that run,
+    since no modulation delivers so high a rate. Each of its groups keeps its own best.
     """
     nobody = zeros_like(link.bands.sums(link.weights).small)
-    alone = first_greatest(link.bands.sums(link.weights * log(1 + link.gain)).small)
-    suggested = {_TRIES: alone} | ({1: greedy(link)} if link.structure.is_textbook else {})
+    suggested = {1: greedy(link)} if link.structure.is_textbook else {}
+    if not link.structure.is_carrier:
+        suggested[_TRIES] = first_greatest((link.weights * log(1 + link.gain)).small)
 
     def attempt(index: tf.Tensor, carry: Any) -> Any:
         V, earned, merit, banned, tried = carry
