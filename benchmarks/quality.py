@@ -12,7 +12,7 @@ import keras_dufp as dufp
 from benchmarks.timing import print_table
 from keras_dufp import baselines
 from keras_dufp.channels import rayleigh
-from keras_dufp.evaluation import interval_of_mean
+from keras_dufp.scores.evaluation import interval_of_mean
 
 SEED = 2026
 GRID_SIZES = ((4, 4), (8, 8), (16, 16), (32, 8), (64, 16), (4, 8))

@@ -21,12 +21,12 @@ import tensorflow as tf
 import keras_dufp as dufp
 from benchmarks import cases
 from benchmarks.timing import figure, print_table
+from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
 from keras_dufp.batching.plans import plan_of
 from keras_dufp.downlink.link import link_of
 from keras_dufp.export.c import library, native
 from keras_dufp.export.c.interface import Interface, runtime
 from keras_dufp.export.subject import Subject
-from keras_dufp.problems import check_problem, simplest, with_defaults
 from keras_dufp.solvers import selection, strategy
 from keras_dufp.solvers.extrapolation import extrapolated
 

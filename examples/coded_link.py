@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import keras_dufp as dufp
-from keras_dufp.evaluation import interval_of_mean
+from keras_dufp.scores.evaluation import interval_of_mean
 from support.link import SUBCARRIERS, SYMBOLS, Link, Scheme, sinr_of
 from support.options import parse_options
 from support.plots import LINES, save

@@ -12,7 +12,7 @@ from dataclasses import asdict
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.evaluation import interval_of_mean
+from keras_dufp.scores.evaluation import interval_of_mean
 from support.options import parse_options
 from support.study import Study
 from support.tables import compare, write_table

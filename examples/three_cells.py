@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import keras_dufp as dufp
 from keras_dufp import baselines
-from keras_dufp.evaluation import interval_of_mean
+from keras_dufp.scores.evaluation import interval_of_mean
 from support.options import parse_options
 from support.plots import LINES, save
 from support.tables import write_table

@@ -4,14 +4,14 @@ Values are linear, in any units that match. The functions give NumPy arrays for 
 tensors, with gradients, if an argument is a tensor.
 """
 
-from keras_dufp import backend as _backend  # noqa: F401
+from keras_dufp.arguments import backend as _backend  # noqa: F401
+
+# isort: split
 from keras_dufp import baselines, channels
 from keras_dufp.batching.cache import keep_compiled
 from keras_dufp.channels.error_models import ChannelAgeing, CovarianceError, MeasuredResiduals
-from keras_dufp.evaluation import outage_rates, rates, robust_wsr, wsr
 from keras_dufp.export import export_model
 from keras_dufp.files import Layout, load_channels, save_beamformers
-from keras_dufp.inference import beamform, compile_ahead
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
 from keras_dufp.layers.complex_parts import ToComplex, ToReal
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
@@ -20,16 +20,18 @@ from keras_dufp.layers.power_projection import PowerProjection
 from keras_dufp.layers.readout import Readout
 from keras_dufp.layers.start import MatchedFilter, RZFStart
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
-from keras_dufp.losses import QuantileWSRLoss
-from keras_dufp.metrics import RobustWSR
 from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.beamform_layer import Beamform
 from keras_dufp.models.dlui import DLUI
+from keras_dufp.models.inference import beamform, compile_ahead
 from keras_dufp.models.uidufp import UIDUFP
 from keras_dufp.models.unfolded import Unfolded
 from keras_dufp.precoding import RobustPrecoder, robust_precoding_matrix
 from keras_dufp.prediction import predict_channel
-from keras_dufp.rate_loss import RateLoss
+from keras_dufp.scores.evaluation import outage_rates, rates, robust_wsr, wsr
+from keras_dufp.scores.losses import QuantileWSRLoss
+from keras_dufp.scores.metrics import RobustWSR
+from keras_dufp.scores.rate_loss import RateLoss
 
 __all__ = [
     "DLUI",

@@ -4,10 +4,10 @@ import csv
 from argparse import Namespace
 
 from keras_dufp.downlink.parameters import user_antennas_of
-from keras_dufp.evaluation import interval_of_mean
 from keras_dufp.files import atomic_path
 from keras_dufp.files.errors import printable
 from keras_dufp.models.training.base import BeamformingModel
+from keras_dufp.scores.evaluation import interval_of_mean
 from keras_dufp_cli import fairness, methods, plot
 from keras_dufp_cli.arguments import METHODS
 from keras_dufp_cli.console import say

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 import keras_dufp as dufp
+from keras_dufp.arguments.problems import DEFAULT_ERROR_VARIANCE
 from keras_dufp.export import format_of
 from keras_dufp.export.c.files import header_path
 from keras_dufp.files import check_output
-from keras_dufp.problems import DEFAULT_ERROR_VARIANCE
 from keras_dufp_cli.inputs import input_files
 from keras_dufp_cli.link import given_keywords, with_sites
 from keras_dufp_cli.link_flags import flag

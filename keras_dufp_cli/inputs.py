@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import keras
 import numpy as np
 
-from keras_dufp import checks, problems
+from keras_dufp.arguments import checks, problems
 from keras_dufp.downlink.parameters import AXES, CELL, rank_of, user_antennas_of
 from keras_dufp.files import ChannelFile, check_output, read_channel_file
 from keras_dufp.files.layouts import BANDS, TIMES, as_layout, complex_axes

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_dufp import problems
+from keras_dufp.arguments import problems
 from keras_dufp.downlink.parameters import (
     CELL_SIZES,
     KEYWORDS,

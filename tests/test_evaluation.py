@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
-from keras_dufp.evaluation import interval_of_mean
+from keras_dufp.scores.evaluation import interval_of_mean
 
 H, V = reference.channels(2, 70, 4, 4)
 

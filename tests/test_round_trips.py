@@ -131,7 +131,7 @@ def check_loss(loss, path):
     model = keras.Sequential([keras.Input((1,)), keras.layers.Identity()])
     model.compile(loss=loss)
     predicted = H[::-1] if isinstance(loss, dufp.RateLoss) else abs(H).reshape(2, -1)
-    with dufp.losses.drawn_for(loss):
+    with dufp.scores.losses.drawn_for(loss):
         assert_allclose(reloaded(model, path).loss(H, predicted), loss(H, predicted), rtol=0)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from keras_dufp.evaluation import interval_of_mean
 from keras_dufp.files import atomic_path
+from keras_dufp.scores.evaluation import interval_of_mean
 
 Row = dict[str, Any]
 

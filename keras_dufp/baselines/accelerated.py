@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import compiled
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
-from keras_dufp.problems import check_problem, simplest, with_defaults
 from keras_dufp.solvers import selection
 from keras_dufp.solvers.extrapolation import extrapolated
 

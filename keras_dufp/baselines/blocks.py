@@ -8,11 +8,11 @@ from keras_dufp.algebra import Blocks, Matrix, compiled
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.entrywise import maximum, over, root
 from keras_dufp.algebra.loops import repeat
+from keras_dufp.arguments.problems import check_problem, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import filled, unit_columns
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import CARRIER, matrix_size, stream_count
-from keras_dufp.problems import check_problem, with_defaults
 from keras_dufp.solvers import eigenbeams, gram
 
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import compiled
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_problem, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import matrix_size
-from keras_dufp.problems import check_problem, with_defaults
 from keras_dufp.solvers import starts
 from keras_dufp.solvers.greedy import greedy_schedule
 

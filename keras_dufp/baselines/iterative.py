@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import Matrix, compiled
 from keras_dufp.algebra.batches import as_they_are, spanned
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
 from keras_dufp.baselines import linear
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.structure import structure_of
-from keras_dufp.problems import check_problem, simplest, with_defaults
 from keras_dufp.solvers.exact import ExactFp, ExactWmmse, PlainWmmse
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import compiled
+from keras_dufp.arguments.problems import check_problem, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import link_of
-from keras_dufp.problems import check_problem, with_defaults
 from keras_dufp.solvers import gram, starts
 
 

@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import inverse_root, minimum, row_max
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.order import mean_of_ranks
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_problem, with_defaults
 from keras_dufp.baselines.iterative import wmmse
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC
 from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import full_shape
-from keras_dufp.evaluation import robust_wsr
-from keras_dufp.problems import check_problem, with_defaults
+from keras_dufp.scores.evaluation import robust_wsr
 
 _MOST_SUBSETS = 63
 _FINALISTS = 4

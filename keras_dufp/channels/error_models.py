@@ -8,12 +8,11 @@ import scipy.constants
 import scipy.special
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import Matrix, constant, eye, family
 from keras_dufp.algebra.draws import as_samples, complex_normal, values_of
 from keras_dufp.algebra.entrywise import root
 from keras_dufp.algebra.samples import over_samples
-from keras_dufp.channels import configs, distributions
+from keras_dufp.arguments import checks, configs, distributions
 from keras_dufp.downlink import errors
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.objectives import Drawn, of_problem

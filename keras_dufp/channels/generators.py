@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 
 Seed = int | np.random.Generator | None
 _SCATTERED_PATHS = 20

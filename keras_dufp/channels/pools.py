@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 from keras_dufp.channels.generators import Seed
 
 

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.parameters import CELL_ARRAYS, PARAMETERS, full_shape
 from keras_dufp.export import signature
 from keras_dufp.export.signature import CHANNEL

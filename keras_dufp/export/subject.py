@@ -10,8 +10,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, problems
 from keras_dufp.algebra import exporting
+from keras_dufp.arguments import checks, problems
 from keras_dufp.downlink.parameters import AXES, group_size_of, user_antennas_of
 from keras_dufp.export import inputs, signature
 from keras_dufp.export.inputs import LINK_INPUTS, Sizes

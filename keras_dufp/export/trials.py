@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.arguments.problems import total_power, with_defaults
 from keras_dufp.downlink.parameters import user_antennas_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.inputs import LINK_INPUTS
 from keras_dufp.export.signature import CHANNEL
 from keras_dufp.export.subject import Subject
-from keras_dufp.problems import total_power, with_defaults
 
 NUM_CHANNELS = 12
 _SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)

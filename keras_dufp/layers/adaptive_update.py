@@ -5,8 +5,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import Matrix
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.objectives import OBJECTIVES
 from keras_dufp.layers.state import StateLayer

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import REFERENCE_SNR, Link
 from keras_dufp.layers.state import StateLayer

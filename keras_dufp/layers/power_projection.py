@@ -6,9 +6,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import constant
 from keras_dufp.algebra.entrywise import bounded_gradient
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.limits import project, project_onto
 from keras_dufp.downlink.link import Link
 from keras_dufp.layers.state import StateLayer

@@ -7,8 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix
+from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.downlink.entries import entries_of
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords

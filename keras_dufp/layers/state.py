@@ -11,10 +11,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import Blocks, Diagonal, Matrix
 from keras_dufp.algebra.batches import for_many_products
 from keras_dufp.algebra.span import dense
+from keras_dufp.arguments import checks
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import AXES

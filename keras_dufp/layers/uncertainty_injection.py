@@ -8,14 +8,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.tracing import custom_gradient
+from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.channels.error_models import as_error_model, error_model_config
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.parameters import ERRORS, rank_of
 from keras_dufp.layers.state import State, StateLayer, passed_on, require
-from keras_dufp.losses import drawn_for, objective_of
+from keras_dufp.scores.losses import drawn_for, objective_of
 
 
 @keras.saving.register_keras_serializable("keras_dufp")

@@ -7,7 +7,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_keywords, with_defaults
 from keras_dufp.downlink.parameters import CELL, PARAMETERS
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
@@ -15,7 +16,6 @@ from keras_dufp.layers.start import RZFStart, take_cell
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.unfolded import Unfolded
-from keras_dufp.problems import check_keywords, with_defaults
 from keras_dufp.solvers.strategy import EFFORTS
 
 _FOLDER = resources.files("keras_dufp.models")

@@ -6,8 +6,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import link_keywords, problems
 from keras_dufp.algebra import Matrix
+from keras_dufp.arguments import link_keywords, problems
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.layers.adaptive_update import check_goal

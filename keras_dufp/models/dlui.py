@@ -7,9 +7,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import pack
 from keras_dufp.algebra.entrywise import root
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import REFERENCE_SNR, link_of
 from keras_dufp.downlink.parameters import CELL

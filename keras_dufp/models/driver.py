@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
 from keras_dufp.algebra import Matrix, Span
 from keras_dufp.algebra.batches import for_many_products, spanned
 from keras_dufp.algebra.loops import trajectory
+from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import Keywords

@@ -5,7 +5,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.pgd_step import PGDStep
 from keras_dufp.layers.power_projection import PowerProjection

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, problems
+from keras_dufp.arguments import checks, problems
 from keras_dufp.layers.readout import Readout
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.state import traced_spec

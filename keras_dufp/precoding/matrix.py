@@ -5,11 +5,11 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_keywords
 from keras_dufp.downlink.parameters import CELL_SIZES, LIMITS, stream_count
-from keras_dufp.inference import beamform
+from keras_dufp.models.inference import beamform
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp.problems import check_keywords
 
 TYPE_OF_PRECISION = {"single": tf.complex64, "double": tf.complex128}
 _KEYWORDS = tuple(x for x in inspect.signature(beamform).parameters if x not in ("H", "noise"))

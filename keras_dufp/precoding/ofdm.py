@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.parameters import AXES, group_size_of
 from keras_dufp.precoding.grid import (
     columns_of_subcarriers,

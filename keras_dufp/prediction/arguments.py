@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 
 Array: TypeAlias = np.ndarray | tf.Tensor
 

@@ -13,9 +13,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import keras_dufp as dufp
 import reference
-from keras_dufp import inference
 from keras_dufp.batching import Batched, cache
 from keras_dufp.export.c import native
+from keras_dufp.models import inference
 from keras_dufp_cli.main import main
 
 pytestmark = c_support.needs_compiler

@@ -6,20 +6,21 @@ from typing import Any, NamedTuple
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks, rate_loss
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.batches import interleaved
+from keras_dufp.arguments import checks
 from keras_dufp.channels.error_models import error_model_config
 from keras_dufp.downlink import objectives
 from keras_dufp.downlink.link import Link
 from keras_dufp.export import export_model
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
-from keras_dufp.losses import QuantileWSRLoss, drawn_for, objective_of
-from keras_dufp.metrics import RobustWSR
 from keras_dufp.models.driver import Unfolding, layers_in
 from keras_dufp.models.training import labels
 from keras_dufp.models.training.checked import CheckedModel
-from keras_dufp.rate_loss import RateLoss
+from keras_dufp.scores import rate_loss
+from keras_dufp.scores.losses import QuantileWSRLoss, drawn_for, objective_of
+from keras_dufp.scores.metrics import RobustWSR
+from keras_dufp.scores.rate_loss import RateLoss
 
 
 class _Term(NamedTuple):

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords
+from keras_dufp.arguments import checks, link_keywords
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.state import shapes_of, specs_of
 from keras_dufp.models.training import labels, stepping, workers

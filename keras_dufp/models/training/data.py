@@ -7,8 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.arguments.link_keywords import as_dict
 from keras_dufp.downlink.parameters import AXES, LIMITS
-from keras_dufp.link_keywords import as_dict
 from keras_dufp.models.training import labels
 
 

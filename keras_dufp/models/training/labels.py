@@ -9,9 +9,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
-from keras_dufp.link_keywords import as_dict
-from keras_dufp.rate_loss import RateLoss
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.link_keywords import as_dict
+from keras_dufp.scores.rate_loss import RateLoss
 
 
 def or_placeholder(labels: Any, sample_weight: Any) -> Any:

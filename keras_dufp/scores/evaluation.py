@@ -9,11 +9,11 @@ import numpy as np
 import scipy.special
 import tensorflow as tf
 
-from keras_dufp import checks, problems
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.draws import uniform
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.algebra.tracing import compiled
+from keras_dufp.arguments import checks, problems
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
 from keras_dufp.downlink import objectives

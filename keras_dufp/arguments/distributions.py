@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp import checks
+from keras_dufp.arguments import checks
 
 
 def import_tfp() -> Any:

@@ -11,8 +11,9 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra import compiled
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.problems import check_keywords, check_problem, simplest, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.parameters import (
     AXES,
@@ -30,7 +31,6 @@ from keras_dufp.layers.start import StartLayer
 from keras_dufp.models import driver
 from keras_dufp.models.adaptive import AdaptiveBeamformer
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp.problems import check_keywords, check_problem, simplest, with_defaults
 from keras_dufp.solvers.strategy import Goal
 
 # One small layer is over so soon that the cost of a call counts.

@@ -8,8 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks, problems
-from keras_dufp.channels import configs
+from keras_dufp.arguments import checks, configs, problems
 from keras_dufp.downlink.parameters import AXES, ERRORS, KEYWORDS, TABLE, Keywords
 
 # What a dict input may hold beside the channel.

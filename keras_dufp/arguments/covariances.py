@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra.family import ROUNDING
+from keras_dufp.arguments import checks
 
 
 def check_covariance(name: str, value: Any) -> tuple[np.ndarray | tf.Tensor, np.ndarray | None]:

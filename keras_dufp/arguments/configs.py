@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.channels.distributions import import_tfp
+from keras_dufp.arguments.distributions import import_tfp
 
 
 def encode(value: Any) -> Any:

@@ -8,8 +8,8 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra.order import mean_of_ranks
+from keras_dufp.arguments import checks
 from keras_dufp.downlink.objectives import OBJECTIVES
 
 STATISTICS = ("quantile", "cvar", "mean")

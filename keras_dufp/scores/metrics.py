@@ -5,9 +5,9 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks
 from keras_dufp.algebra.order import order_statistic
-from keras_dufp.losses import check_draws, per_sample
+from keras_dufp.arguments import checks
+from keras_dufp.scores.losses import check_draws, per_sample
 
 
 @keras.saving.register_keras_serializable("keras_dufp")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp import checks
-from keras_dufp.covariances import check_covariance
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.covariances import check_covariance
 from keras_dufp.downlink.parameters import (
     AXES,
     ERRORS,

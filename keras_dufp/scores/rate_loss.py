@@ -8,12 +8,12 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp import checks, link_keywords, problems
+from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import objectives
 from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
-from keras_dufp.evaluation import link_and_beamformer, scored_problem
-from keras_dufp.losses import QuantileWSRLoss, drawn_for
+from keras_dufp.scores.evaluation import link_and_beamformer, scored_problem
+from keras_dufp.scores.losses import QuantileWSRLoss, drawn_for
 
 _models_link: ContextVar[Keywords | None] = ContextVar("models_link", default=None)
 

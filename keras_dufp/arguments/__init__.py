@@ -1,0 +1,1 @@
+"""The caller's set-up and keywords, checked and made into a problem."""

@@ -1,0 +1,1 @@
+"""Scores of beamformers, as functions, losses and metrics."""
