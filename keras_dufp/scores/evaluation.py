@@ -88,15 +88,29 @@ def outage_rates(
     *,
     num_draws: int = 1000,
     error_model: Any = None,
+    on_served_bands: bool = False,
     **cell: Any,
 ) -> Any:
     """The rate that each user misses with probability `gamma`, in bit/s/Hz, `[..., K]`.
 
     This is what link adaptation needs. The arguments and the draws are those of `robust_wsr`;
     weights play no part. Users seldom fade together, so these add up to less than the robust WSR.
+
+    Args:
+        on_served_bands: On a carrier, whether to take a user's mean over the bands in which it has
+            a beam, and not over all. Choose its modulation and code from that mean.
     """
     keywords = {"noise": noise, "error_variance": error_variance} | cell
-    return _quantile(H, V, keywords, None, gamma, seed, num_draws, error_model)
+    if on_served_bands and cell.get("bands_per_precoder") is None:
+        raise ValueError("`on_served_bands` needs a carrier: give `bands_per_precoder`.")
+    found = _quantile(H, V, keywords, None, gamma, seed, num_draws, error_model)
+    if not on_served_bands:
+        return found
+    # A band without a beam carries exactly nothing, whatever the errors.
+    by_user = tf.stack(tf.split(tf.abs(checks.as_array("V", V)) > 0, found.shape[-1], -1), -1)
+    served = tf.reduce_mean(tf.cast(tf.reduce_any(by_user, [-3, -2]), found.dtype), -2)
+    result = tf.math.divide_no_nan(found, served)
+    return result if tf.is_tensor(found) else result.numpy()
 
 
 def _quantile(
