@@ -9,7 +9,7 @@ import numpy as np
 import keras_dufp as dufp
 from keras_dufp.downlink.parameters import CARRIER, CELL
 from keras_dufp.downlink.structure import structure_of
-from keras_dufp.models.adaptive import shipped_kernels
+from keras_dufp.solvers.shipped import shipped_kernels
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli.link import ERRORS

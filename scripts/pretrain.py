@@ -1,6 +1,6 @@
 """Train the weights that ship with the package, on generated channels alone.
 
-python scripts/pretrain.py --out keras_dufp/models/adaptive_weights.npz --overwrite
+python scripts/pretrain.py --out keras_dufp/solvers/adaptive_weights.npz --overwrite
 """
 
 import argparse

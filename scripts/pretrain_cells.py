@@ -1,6 +1,6 @@
 """Train the weights that ship for real cells, on generated channels alone.
 
-python scripts/pretrain_cells.py --out keras_dufp/models/cell_weights.npz --overwrite
+python scripts/pretrain_cells.py --out keras_dufp/solvers/cell_weights.npz --overwrite
 """
 
 import argparse

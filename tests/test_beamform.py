@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 from keras_dufp import baselines
-from keras_dufp.models.adaptive import WEIGHTS_FILES
+from keras_dufp.solvers.shipped import WEIGHTS_FILES
 
 
 @pytest.mark.parametrize("size", [(4, 4), (10, 5), (2, 3)])

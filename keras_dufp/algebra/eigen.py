@@ -29,7 +29,7 @@ def eigenvalues(x: Any, basis: BlockDiagonal | None = None) -> Matrix:
     if isinstance(x, Diagonal):
         return x.entries
     # An eigenvalue's gradient needs none from its vector.
-    basis = basis or eigenvectors(x.holding(x.each.holding(tf.stop_gradient(x.each.data))))
+    basis = basis or eigenvectors(x.holding(x.each.stopped))
     return maximum((basis.adjoint @ x @ basis).diagonal, 0)
 
 

@@ -44,6 +44,11 @@ def over(x: Matrix, bound: float | None = None) -> Matrix:
     return x.holding(tf.cast(x.data > bound, x.dtype))
 
 
+def finite(x: Matrix) -> Matrix:
+    """0 in place of NaN and infinity."""
+    return x.holding(tf.where(tf.abs(x.data) <= x.dtype.max, x.data, tf.zeros_like(x.data)))
+
+
 def inverse_root(power: Matrix) -> Matrix:
     """`power ** -0.5`, and 0 with a finite gradient where there is no power."""
     return over(power) * rsqrt(maximum(power, _NEGLIGIBLE[power.dtype]))

@@ -25,8 +25,19 @@ def _size(family: Matrix) -> int:
 
 def traces(family: Matrix, x: Matrix) -> Matrix:
     """`tr(C_k x)` as a row, for a Hermitian x."""
-    flat = tf.reshape(x.laid_out(Layout.FIRST).data, [-1, family.columns, 1, 1])
-    return (family @ Matrix(flat, Layout.FIRST)).T
+    return (family @ of_one(x).T).T
+
+
+def of_one(x: Matrix) -> Matrix:
+    """The family whose one member is x."""
+    flat = tf.reshape(x.laid_out(Layout.FIRST).data, [-1, 1, 2 * x.rows * x.columns, 1])
+    return Matrix(flat, Layout.FIRST)
+
+
+def members(family: Matrix) -> Matrix:
+    """The matrices themselves, as a batch that is K times as long."""
+    size = _size(family)
+    return Matrix(tf.reshape(family.data, [-1, 2 * size, size, 1]), Layout.FIRST, True)
 
 
 def mean_diagonals(family: Matrix) -> Matrix:
@@ -38,8 +49,7 @@ def mean_diagonals(family: Matrix) -> Matrix:
 
 def weighted_sum(family: Matrix, weights: Matrix) -> Matrix:
     """`sum_k weights_k C_k`."""
-    size, flat = _size(family), weights.laid_out(Layout.FIRST) @ family
-    return Matrix(tf.reshape(flat.data, [-1, 2 * size, size, 1]), Layout.FIRST, True)
+    return members(weights.laid_out(Layout.FIRST) @ family)
 
 
 def roots(family: Matrix, basis: Matrix | None = None) -> Matrix:

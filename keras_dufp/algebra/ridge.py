@@ -40,6 +40,12 @@ def solve_for(A: Matrix, D: Ridge, B: Matrix) -> Matrix:
     return loaded_solve(A, _limited(A, D.diagonal.T), B)
 
 
+def inverse(A: Matrix, least: Matrix) -> Matrix:
+    """Of a matrix that is known to be at least `diag(least)`, for a column `least`."""
+    A = (A - eye(A.rows, A.dtype) * least).small
+    return loaded_inverse(A, _limited(A, least.T))
+
+
 def solve_with_gains(F: Matrix, D: Ridge, size: int) -> tuple[Matrix, BlockDiagonal]:
     """`X = solve(F, D)`, and the diagonal blocks of `F^H X` of that size."""
     if not is_thin(F, D):

@@ -86,12 +86,28 @@ class Packed:
             return self
         return self.settle().laid_out(Layout.LAST).settle()
 
+    @property
+    def suited(self) -> Self:
+        """In the layout that its own size asks for, if that is faster."""
+        is_small = layouts.suiting(None, self.rows, self.columns) is Layout.LAST
+        return self.small if is_small else self
+
+    @property
+    def stopped(self) -> Self:
+        """Without a gradient."""
+        return self.holding(tf.stop_gradient(self.data), self._settled)
+
     def gradient_of(self, function: Callable[[Self], tf.Tensor]) -> Self:
         """The gradient of the sum of a real function, at this matrix."""
+        data = self.data
+        if not tf.executing_eagerly():
+            # A tape would record nothing in a function that is traced under `tf.init_scope`.
+            value = function(self.holding(data := tf.identity(data)))
+            return self.holding(tf.gradients(value, data, unconnected_gradients="zero")[0])
         with tf.GradientTape() as tape:
-            tape.watch(data := self.data)
+            tape.watch(data)
             value = function(self.holding(data))
-        return self.holding(tape.gradient(value, data))
+        return self.holding(tape.gradient(value, data, unconnected_gradients="zero"))
 
     def unpack(self, batch_shape: tf.Tensor | list[int]) -> tf.Tensor:
         """An ordinary tensor, `[*batch_shape, rows, columns]`."""

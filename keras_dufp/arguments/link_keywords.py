@@ -8,13 +8,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.arguments import checks, configs, problems
+from keras_dufp.arguments import checks, configs, objectives, problems
 from keras_dufp.downlink.parameters import AXES, ERRORS, KEYWORDS, TABLE, Keywords
 
 # What a dict input may hold beside the channel.
 _ARRAYS = tuple(name for name in KEYWORDS if name in AXES)
 _ALL_ERRORS = (*ERRORS, "error_profile")
-_TYPES = {"covariance": complex, "mask": bool}
+_TYPES = {"covariance": complex, "hermitian": complex, "mask": bool}
 
 Method = TypeVar("Method", bound=Callable)
 
@@ -29,25 +29,28 @@ def fixed(keywords: Keywords) -> dict[str, Any]:
     given = {name: x for name, x in keywords.items() if x is not None}
     for name, value in given.items():
         checks.check_fixed(name, value)
-    if isinstance(given.get("error_covariance"), Mapping):
-        given["error_covariance"] = configs.decode(given["error_covariance"])
+        if TABLE[name].is_complex and isinstance(value, Mapping):
+            given[name] = configs.decode(value)
     checked = problems.check_keywords(given)
 
     def kept(name: str) -> Any:
         if name in AXES:
             return np.array(checked[name], _TYPES.get(TABLE[name].check, float))
         # The check drops a size that changes nothing, but other keywords may give it a meaning.
-        return checked[name] if name in checked else int(given[name])
+        return checked[name] if name in checked else np.asarray(given[name]).item()
 
     return {name: kept(name) for name in KEYWORDS if name in given}
 
 
 def config(keywords: Keywords) -> dict[str, Any]:
     """As JSON holds them, and `fixed` reads them."""
-    return {
-        name: configs.encode(x) if np.iscomplexobj(x) else np.asarray(x).tolist()
-        for name, x in keywords.items()
-    }
+
+    def stored(name: str, x: Any) -> Any:
+        if name == "objective":
+            return objectives.config(x)
+        return configs.encode(x) if np.iscomplexobj(x) else np.asarray(x).tolist()
+
+    return {name: stored(name, x) for name, x in keywords.items()}
 
 
 def overridden(keywords: Keywords, others: Keywords) -> dict[str, Any]:

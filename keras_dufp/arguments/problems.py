@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.arguments import checks
+from keras_dufp.arguments import checks, goals, objectives
 from keras_dufp.arguments.covariances import check_covariance
 from keras_dufp.downlink.parameters import (
     AXES,
@@ -67,10 +67,10 @@ def _checked(keywords: Keywords) -> tuple[dict[str, Any], np.ndarray | None]:
             f"`streams` must be at most user_antennas={size}. Received: streams={streams}"
         )
     # Sizes that change nothing are left out, so that they compile nothing new.
-    plain = {"user_antennas": 1, "streams": size}
-    return {
-        name: x for name, x in checked.items() if name not in plain or x != plain[name]
-    }, diagonals
+    plain = {"user_antennas": 1, "streams": size, "objective": "sum", "common_stream": False}
+    checked = {name: x for name, x in checked.items() if name not in plain or x != plain[name]}
+    goals.check_agreement(checked)
+    return checked, diagonals
 
 
 def check_problem(
@@ -94,7 +94,17 @@ def check_problem(
         problem["is_exclusive"] = bool(np.broadcast_to(serving, shape).sum(-2).max() <= 1)
     if "noise" in problem and not problem.keys().isdisjoint(LIMITS) and (values := known(problem)):
         check_units(values)
-    return problem
+    return completed(problem)
+
+
+def completed(problem: Keywords) -> dict[str, Any]:
+    """A problem of checked keywords and shapes, with any own objective as a program."""
+    goals.check_complete(problem)
+    if not callable(problem.get("objective")):
+        return dict(problem)
+    limits = known({name: problem[name] for name in LIMITS if name in problem})
+    power = total_power({**problem, **limits}).mean() if limits else 1.0
+    return objectives.with_program(problem, float(power))
 
 
 def simplest(problem: Keywords) -> dict[str, Any]:
@@ -143,7 +153,7 @@ def check_shapes(problem: Keywords) -> None:
         bands = "F" if group_size_of(problem) else ""
         axes = f"[{', '.join(['...', *bands, *AXES[name]])}]"
         checks.check_broadcast(name, shape, target, axes)
-        if name == "error_covariance" and shape[-1] != antennas:
+        if TABLE[name].is_complex and shape[-1] != antennas:
             raise ValueError(
                 f"`{name}` must end in {antennas} x {antennas}. Received: shape {shape}"
             )
@@ -164,19 +174,17 @@ def _check_counts(name: str, value: Any) -> int | tuple[int, ...]:
     return checks.check_count(name, counts)
 
 
-def _check_setting(name: str, value: Any) -> float:
-    if isinstance(value, bool) or checks.check_number(name, value) <= 0:
-        raise ValueError(f"`{name}` must be a positive number. Received: {name}={value!r}")
-    return float(value)
-
-
 _CHECKS: dict[str, Callable[[str, Any], Any]] = {
     "positive": checks.check_parameter,
     "non-negative": checks.check_parameter,
     "mask": _check_mask,
     "count": checks.check_count,
     "counts": _check_counts,
-    "number": _check_setting,
+    "bound": goals.check_bound,
+    "hermitian": goals.check_hermitian,
+    "flag": goals.check_flag,
+    "objective": objectives.check_objective,
+    "real": checks.as_array,
 }
 
 

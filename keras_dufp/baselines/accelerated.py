@@ -13,7 +13,7 @@ from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
-from keras_dufp.solvers import selection
+from keras_dufp.solvers import search
 from keras_dufp.solvers.extrapolation import extrapolated
 
 
@@ -71,7 +71,7 @@ def _solver(selects: bool) -> Batched:
     @compiled
     def solve(chunk: Problem, iterations: tf.Tensor) -> tf.Tensor:
         link = link_of(chunk, tf.float32)
-        weights = link.weights * selection.greedy(link) if selects else link.weights
+        weights = link.weights * search.greedy(link) if selects else link.weights
         return link.beamformer(extrapolated(link._replace(weights=weights), iterations))
 
     return solve

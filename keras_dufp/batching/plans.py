@@ -34,15 +34,13 @@ def plan_of(problem: Mapping[str, Any], size: int, options: Mapping[str, Any]) -
     own = tuple(problem["channel"].shape)[-rank_of(problem) :]
     for name, x in sorted(problem.items()):
         if name in MATRICES:
-            arrays.append((name, own, _type_of(x)))
+            arrays.append((name, tuple(x.shape)[-len(own) :], _type_of(x)))
         elif name in AXES:
             tail, bands = trailing_shape(name, problem), own[:-2]
             # What all bands share is not repeated for each.
             if bands and (1, *[1] * len(tail), *x.shape)[-len(tail) - 1] == 1:
                 bands = (1,)
-            arrays.append(
-                (name, bands + tail, _COMPLEX if TABLE[name].check == "covariance" else _REAL)
-            )
+            arrays.append((name, bands + tail, _COMPLEX if TABLE[name].is_complex else _REAL))
         else:
             sizes.append((name, x))
     for name, x in sorted(options.items()):

@@ -14,8 +14,8 @@ from keras_dufp.algebra.entrywise import root
 from keras_dufp.algebra.samples import over_samples
 from keras_dufp.arguments import checks, configs, distributions
 from keras_dufp.downlink import errors
+from keras_dufp.downlink.drawn import Drawn, of_problem
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.objectives import Drawn, of_problem
 
 Shape = tuple[int, int, int]
 
@@ -41,14 +41,15 @@ class ErrorModel:
 
         With no objective, each user's rate, `[batch * K, num_draws]`.
         """
-        centre, spread, V = self._as_drawn(link, link.bands.spread(V))
+        centre, spread, beams = self._as_drawn(link, link.bands.spread(V))
         samples = self.sample((centre.rows, centre.columns, num_draws), seed, centre.dtype)
 
         def each_band(objective: str | None, weights: Matrix) -> tf.Tensor:
-            inputs = centre, spread, V, weights, *([link.max_rate] if link.max_rate else [])
-            return over_samples(Drawn(objective), samples, inputs, 1 if objective else link.users)
+            inputs = centre, spread, beams, weights, *([link.max_rate] if link.max_rate else [])
+            count = 1 if objective else link.users + link.structure.has_common_stream
+            return over_samples(Drawn(objective), samples, inputs, count)
 
-        return of_problem(objective, link, each_band)
+        return of_problem(objective, link, V, each_band)
 
     def _as_drawn(self, link: Link, V: Matrix) -> tuple[Matrix, Matrix, Matrix]:
         """The centre, the spread and V, in as few dimensions as pay.
@@ -57,7 +58,8 @@ class ErrorModel:
         for the antennas: the channel is then `V^H H`, and the beamformer is the identity.
         """
         C = link.error_covariance
-        if self is not ISOTROPIC or C is None or V.rows <= max(V.columns, _FEW_ANTENNAS):
+        pays = C is not None and V.rows > max(V.columns, _FEW_ANTENNAS)
+        if self is not ISOTROPIC or not pays or link.structure.has_common_stream:
             return *self.centre_and_spread(link), V
         heard = V.adjoint @ link.H
         return heard, family.roots(C, basis=V), 0.0 * heard + eye(V.columns, V.dtype)

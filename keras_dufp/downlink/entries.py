@@ -5,7 +5,17 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.downlink.parameters import AXES, TABLE, Keywords, trailing_shape
+from keras_dufp.downlink.parameters import (
+    AXES,
+    OBJECTIVE_KEY,
+    TABLE,
+    Keywords,
+    objective_of,
+    trailing_shape,
+)
+
+# It stands for infinity, which would not survive a product with 0.
+NO_BOUND = 1e30
 
 
 def entries_of(problem: Keywords, dtype: tf.DType) -> dict[str, tf.Tensor]:
@@ -17,12 +27,16 @@ def entries_of(problem: Keywords, dtype: tf.DType) -> dict[str, tf.Tensor]:
         # Adding zeros broadcasts in every export format.
         shape = trailing_shape(name, problem)
         spread = zeros[(..., *[None] * len(shape))] + tf.zeros(shape, dtype)
-        if TABLE[name].check != "covariance":
+        if TABLE[name].check == "bound":
+            return tf.minimum(as_real(value, dtype), NO_BOUND) + spread
+        if not TABLE[name].is_complex:
             return as_real(value, dtype) + spread
         parts = (part(tf.convert_to_tensor(value)) for part in (tf.math.real, tf.math.imag))
         return tf.complex(*(tf.cast(x, dtype) + spread for x in parts))
 
-    return {name: full(name, x) for name, x in values.items()}
+    objective = objective_of(problem)
+    named = {} if objective == "sum" else {OBJECTIVE_KEY + objective: zeros}
+    return {name: full(name, x) for name, x in values.items()} | named
 
 
 def as_real(value: Any, dtype: tf.DType) -> tf.Tensor:
@@ -40,6 +54,6 @@ def _settings(problem: Keywords) -> dict[str, Any]:
         "stream_mask": np.arange(size) < streams if size > 1 else None,
         "group_mask": group and np.ones(group),
         "stream_limit": problem.get("total_streams"),
-        "rate_limit": problem.get("max_rate"),
+        "common_mask": problem.get("common_stream") or None,
     }
     return {name: np.asarray(x) for name, x in forms.items() if x is not None}

@@ -5,7 +5,8 @@ Counted as noise, they add `tr(C_k V V^H)` to I_k, and `sum_k |u_k|^2 C_k` to A.
 
 from keras_dufp.algebra import Matrix, family
 from keras_dufp.algebra.entrywise import maximum, root
-from keras_dufp.algebra.groups import group_sums
+from keras_dufp.algebra.groups import bands, copies, group_sums
+from keras_dufp.algebra.stacks import Stack
 from keras_dufp.downlink.link import TINY, Link
 
 
@@ -28,6 +29,34 @@ def stray_by_user(link: Link, V: Matrix) -> Matrix:
         return group_sums(link.error_profile.T @ link.bands.spread(V.abs2), link.users).T
     power = group_sums(V.column_power, link.users)
     return link.bands.spread(power / (power.row_sums + TINY)).T * stray_power(link, V)
+
+
+def stray_by_stream(link: Link, V: Matrix) -> Matrix:
+    """`v_c^H C_k v_c` at (c, k). It is exact as far as `stray_by_user` is."""
+    if link.error_profile is not None:
+        return link.bands.spread(V.abs2).T @ link.error_profile
+    if link.error_covariance is None:
+        return link.bands.spread(V.column_power).T * link.error_variance
+    return link.bands.spread(V.column_power / (V.power + TINY)).T * stray_power(link, V)
+
+
+def each_times(covariance: Matrix | None, profile: Matrix | None, V: Matrix) -> Matrix:
+    """`C_k V` for a family or for diagonals, as a batch that is K times as long."""
+    if covariance is not None:
+        return family.members(covariance) @ copies(V, covariance.rows)
+    assert profile is not None
+    return copies(V, profile.columns) * bands(profile.T, profile.columns).T
+
+
+def gradients(link: Link, V: Matrix, loads: Matrix, weights: Matrix, summed: bool) -> Stack:
+    """`loads_k C_k V diag(weights_k)` over a group's bands: for each user, or `summed`."""
+    sums, C, profile = link.bands.sums, link.error_covariance, link.error_profile
+    if link.structure.has_isotropic_errors:
+        factors = weights * sums(loads * link.error_variance).T
+        return Stack.of(V).scaled(factors.column_sums if summed else factors)
+    each = each_times(C and sums(C * loads.T.like(C)), profile and sums(profile * loads), V)
+    stack = Stack.of_members(each, link.users, V).scaled(weights)
+    return stack._replace(flat=stack.flat.column_sums) if summed else stack
 
 
 def error_load(link: Link, loads: Matrix) -> Matrix:

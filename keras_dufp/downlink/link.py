@@ -4,20 +4,21 @@ Real cells have gains near 1e-16 and noise near 1e-13. Rescaling first keeps eve
 product inside the range of float32, and makes results independent of the caller's units.
 """
 
+from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Bands, Matrix, constant, pack
-from keras_dufp.algebra.entrywise import minimum, over, row_max, sqrt
+from keras_dufp.algebra.entrywise import maximum, minimum, over, row_max, sqrt
 from keras_dufp.algebra.family import mean_diagonals, pack_family
 from keras_dufp.algebra.groups import group_sums, widened
 from keras_dufp.algebra.matrix import in_order
 from keras_dufp.algebra.one_group import bands_of
 from keras_dufp.algebra.span import dense
-from keras_dufp.downlink.entries import entries_of
+from keras_dufp.downlink.entries import NO_BOUND, entries_of
 from keras_dufp.downlink.parameters import (
     AXES,
     LIMITS,
@@ -25,6 +26,7 @@ from keras_dufp.downlink.parameters import (
     Keywords,
     group_size_of,
     matrix_size,
+    objective_of,
     rank_of,
 )
 from keras_dufp.downlink.structure import Structure, structure_of
@@ -33,6 +35,27 @@ from keras_dufp.downlink.structure import Structure, structure_of
 REFERENCE_SNR = 10.0
 # Added to a divisor that may be 0. Its square still fits in float32.
 TINY = 1e-15
+
+
+class Probes(NamedTuple):
+    """For each group of bands. Where bands have probes of their own, it has those of each band."""
+
+    forms: Matrix  # A `family`, each of norm 1
+    floor: Matrix | None  # [1, P], in the units of those forms
+    cap: Matrix | None
+    unit: Matrix  # [1, P]: what a reading of 1 adds to the caller's mean reading
+    count: int  # The caller's P
+
+
+class Goal(NamedTuple):
+    """The user's own problem. The defaults are the sum rate. Matrices are for each group."""
+
+    objective: str = "sum"
+    objective_values: tf.Tensor | None = None
+    circuit_power: Matrix | None = None  # [1, 1], in the caller's units
+    min_rate: Matrix | None = None  # [1, K]
+    demand: Matrix | None = None  # [1, K]
+    probes: Probes | None = None
 
 
 class Link(NamedTuple):
@@ -48,7 +71,8 @@ class Link(NamedTuple):
     error_variance: Matrix  # [1, K]: the mean of the diagonal of C_k
     error_profile: Matrix | None  # [L, K]: that diagonal, if it is uneven and all of C_k
     error_covariance: Matrix | None  # All C_k, as a `family`
-    max_rate: Matrix | None  # [1, 1]
+    max_rate: Matrix | None  # [1, K]
+    presence: Matrix  # [1, 1]: the band's share of its carrier; 0 for one that fills up a group
     root_noise: Matrix  # [1, K], in the caller's units
 
     limits: tuple[Matrix, ...]  # Any of [1, L], [1, S] and the total, [1, 1], in that order
@@ -57,6 +81,7 @@ class Link(NamedTuple):
     total_streams: Matrix | None  # [1, 1]
     root_power: Matrix  # [1, 1], in the caller's units
 
+    goal: Goal
     structure: Structure
     bands: Bands
     batch_shape: tf.Tensor  # The caller's axes before [L, K N]
@@ -69,6 +94,31 @@ class Link(NamedTuple):
     @property
     def user_antennas(self) -> int:
         return self.structure.user_antennas
+
+    @property
+    def has_goal(self) -> bool:
+        """Whether more is asked for than the sum rate within limits."""
+        goal = self.goal
+        terms = goal.min_rate or goal.demand or goal.probes or self.structure.has_common_stream
+        return goal.objective != "sum" or bool(terms)
+
+    @property
+    def has_floors(self) -> bool:
+        return bool(self.goal.min_rate or (self.goal.probes and self.goal.probes.floor))
+
+    @property
+    def is_on(self) -> Matrix:
+        """For each group, 1 for the users who have a weight and a channel on its carrier."""
+        return over(self.mean(over(self.weights, 0) * over(self.gain)), 0)
+
+    def mean(self, x: Matrix) -> Matrix:
+        """For each group, the mean over all bands of its carrier."""
+        if self.bands.length == 1:
+            return x
+        return self.bands.over_groups(self.bands.sums(x * self.presence))
+
+    def with_objective(self, objective: str) -> "Link":
+        return self._replace(goal=self.goal._replace(objective=objective))
 
     @property
     def gain(self) -> Matrix:
@@ -130,7 +180,7 @@ def link_of(problem: Keywords, dtype: tf.DType | str) -> Link:
         row, axes = TABLE[name], entries[name].shape[entries[name].shape.rank - len(AXES[name]) :]
         sides = [1, columns] if name == "stream_mask" else [1, 1, *axes][-max(len(axes), 2) :]
         x = bands.padded(tf.reshape(entries[name], [-1, *sides]), row.padding)
-        if row.check == "covariance":
+        if row.is_complex:
             return pack_family(x, dtype)
         return pack(bands.least(x) if row.binds_precoder else x, like=H)
 
@@ -149,22 +199,57 @@ def link_of(problem: Keywords, dtype: tf.DType | str) -> Link:
         covariance = covariance * scale.T * scale.T
         variance = mean_diagonals(covariance).like(H)
 
+    presence = constant(np.ones((1, 1)), dtype)
+    if bands.length > 1:
+        ones = tf.ones_like(tf.reshape(entries["noise"][..., 0], [-1, 1, 1]))
+        presence = pack(bands.padded(ones / bands.length, 0.0), like=H)
+
     weights, serving = packed("weights"), given("serving")
-    return Link(
+    link = Link(
         H=in_order(H * widened(scale, columns)),
         weights=weights * bands.spread(over(serving.column_sums, 0)) if serving else weights,
         error_variance=variance,
         error_profile=profile,
         error_covariance=covariance,
-        max_rate=given("rate_limit"),
+        max_rate=given("max_rate"),
+        presence=presence,
         root_noise=root_noise,
         limits=(*(limit / power for limit in limits), *total),
         serving=serving,
         streams=given("stream_mask"),
         total_streams=given("stream_limit"),
         root_power=root_power,
+        goal=Goal(),
         structure=structure_of(problem),
         bands=bands,
         batch_shape=tf.shape(channel)[:-2],
         score_shape=tf.shape(channel)[: -rank_of(problem)],
     )
+    values = entries.get("objective_values")
+    means = {
+        x: link.mean(packed(x)) for x in ("circuit_power", "min_rate", "demand") if x in entries
+    }
+    goal = Goal(
+        objective=objective_of(problem),
+        objective_values=None if values is None else tf.reshape(values, [-1, values.shape[-1]])[0],
+        probes=_probes(link, problem, given) if "probes" in entries else None,
+        **means,
+    )
+    return link._replace(goal=goal)
+
+
+def _probes(link: Link, problem: Keywords, given: Callable[[str], Any]) -> Probes:
+    bands, forms, floor, cap = link.bands, *map(given, ("probes", "probe_floor", "probe_cap"))
+    # Squares of a path loss would underflow, so the greatest entry is taken out first.
+    greatest = row_max(maximum(forms, -forms))
+    forms = forms / (greatest + 1 - over(greatest, 0))
+    norm = sqrt(maximum(forms.abs2.row_sums, 1))
+    unit = ((greatest + 1 - over(greatest, 0)) * norm).T.like(link.H)
+    unit *= bands.spread(link.root_power.abs2)
+    floor, cap = (x and minimum(x, unit * NO_BOUND**0.5) / unit for x in (floor, cap))
+    forms, unit = forms / norm, unit * link.presence
+    if bands.size > 1 and (1, 1, *problem["probes"].shape)[-4] > 1:
+        floor, cap, unit = (x and bands.side_by_side(x).like(link.H) for x in (floor, cap, unit))
+        return Probes(bands.stacked(forms), floor, cap, unit, forms.rows)
+    floor, cap = floor and bands.maxima(floor), cap and -bands.maxima(-cap)
+    return Probes(bands.sums(forms) / bands.size, floor, cap, bands.sums(unit), forms.rows)

@@ -1,21 +1,217 @@
-"""An estimate of the robust WSR without draws, for choosing between two beamformers."""
+"""Quantiles of rates without draws.
+
+User k hears its error only through `V^H e_k ~ CN(0, S_k)`, with `S_k = V^H C_k V`. So its signal and
+its interference are quadratic forms in normal variables, whose cumulants follow from `S_k`.
+"""
 
 import math
 from statistics import NormalDist
+from typing import NamedTuple
 
-from keras_dufp.algebra import Matrix
-from keras_dufp.algebra.entrywise import maximum, over, root
-from keras_dufp.downlink import fp
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.algebra import Matrix, constant, family
+from keras_dufp.algebra.eigen import eigenvalues
+from keras_dufp.algebra.entrywise import (
+    clip,
+    inverse_root,
+    log,
+    log2_1p,
+    maximum,
+    minimum,
+    over,
+    root,
+    zeros_like,
+)
+from keras_dufp.algebra.groups import copies, group_sums, joined_bands
+from keras_dufp.algebra.loops import repeat
+from keras_dufp.downlink import errors, fp
+from keras_dufp.downlink.decoding import LN2, Caution, Decoding, decodings
 from keras_dufp.downlink.errors import stray_by_user
-from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.link import TINY, Link
 
 # Stray power under this, beside a noise of 1, is none.
 _NO_STRAY = 1e-9
+# Three quantiles give the mean and the deviation (Pearson and Tukey 1965).
+_POINTS, _MEAN, _DEVIATION = (
+    (-1.645, 0, 1.645),
+    (0.185, 0.63, 0.185, 0),
+    (-1 / 3.29, 0, 1 / 3.29, 0),
+)
+_NEWTON_STEPS = 4
+# The squared depth of a normal quantile grows by about this, if its probability falls e times.
+_DEPTH_PER_NAT = 1.66
+
+
+class Outage(NamedTuple):
+    """Of each user's mean rate over the bands, `[1, K]` for each group."""
+
+    mean: Matrix
+    deviation: Matrix
+    quantile: Matrix
+    users: Matrix  # How many are on
+
+    def of_least(self, gamma: float) -> Matrix:
+        """The least of K rates is in outage K times as often as each, so each must lie deeper."""
+        deep = max(depth(gamma), 0)
+        deeper = root(deep**2 + _DEPTH_PER_NAT * log(maximum(self.users, 1))) - depth(gamma)
+        return maximum(self.quantile - deeper * self.deviation, self.quantile / 2)
+
+
+class _Moments(NamedTuple):
+    """Of `S_k`, for each user. The last three are forms in its own and foreign columns of some X."""
+
+    own_trace: Matrix
+    foreign_trace: Matrix
+    own_squares: Matrix
+    foreign_squares: Matrix
+    cross_squares: Matrix
+    own_form: Matrix
+    foreign_form: Matrix
+    cross_form: Matrix
+
+
+class _Spread(NamedTuple):
+    """In each band."""
+
+    rates: Matrix  # A row for each of some quantiles
+    # In nats, the parts of the variance that are linear and quadratic in the errors.
+    linear: Matrix
+    quadratic: Matrix
 
 
 def depth(gamma: float) -> float:
     """How many standard deviations the quantile lies under the mean."""
     return -NormalDist().inv_cdf(gamma)
+
+
+def outages(link: Link, V: Matrix, gamma: float) -> list[Outage]:
+    """That of the private streams, and then that of any common stream."""
+    return [_outage(link, V, x, depth(gamma)) for x in decodings(link, V, Caution())]
+
+
+def _outage(link: Link, V: Matrix, decoding: Decoding, deep: float) -> Outage:
+    def column(values: tuple) -> Matrix:
+        return constant(np.array(values, float)[:, None], V.dtype)
+
+    of_band = _one_antenna if link.user_antennas == 1 else _several_antennas
+    spread = of_band(link, V, decoding, column((*_POINTS, -deep)))
+    mean, deviation = (link.mean(spread.rates.column_inner(column(x))) for x in (_MEAN, _DEVIATION))
+    quantile = link.mean(spread.rates[3, :])
+    if link.bands.length == 1:
+        return Outage(mean, deviation, quantile, link.is_on.row_sums)
+    # Bands that fade apart average out the skew faster than the deviation.
+    alike, normal = _correlation(link, V, decoding, spread), deep * deviation
+    drop = alike * (normal + alike * (mean - quantile - normal))
+    return Outage(mean, alike * deviation, maximum(mean - drop, 0), link.is_on.row_sums)
+
+
+def _standardised(z: Matrix, skew: Matrix) -> Matrix:
+    """The quantile of a gamma law with mean 0 and variance 1 (Wilson and Hilferty 1931)."""
+    w = z / 6 - skew / 36
+    return 2 * w * (3 + skew * w * (3 + skew * w))
+
+
+def _one_antenna(link: Link, V: Matrix, decoding: Decoding, z: Matrix) -> _Spread:
+    """The SINR is under t where `S - t I < 0`. Newton's method finds the t of each quantile.
+
+    S is in units of its mean, and so is I.
+    """
+    Y, columns, heard = decoding.responses, decoding.columns, decoding.heard
+    raw = _moments(
+        link, V, decoding, Y * decoding.mask(columns.own), Y * decoding.mask(columns.foreign)
+    )
+    signal, noise = heard.own.column_power + raw.own_trace, heard.interference.trace
+    per_signal = inverse_root(signal).abs2
+    stray = raw.own_trace * per_signal
+    of_signal, skew_of_signal = stray * (2 - stray), stray.abs2 * (6 - 4 * stray)
+    squares, leak = raw.foreign_squares / noise.abs2, raw.foreign_form / noise.abs2
+    of_noise = squares + 2 * leak
+    skew_of_noise = squares / (raw.foreign_trace / noise + _NO_STRAY) * (2 * squares + 6 * leak)
+    covariance = ((raw.cross_squares + 2 * raw.cross_form) * per_signal / noise).settle()
+
+    def improve(_: tf.Tensor, t: Matrix) -> Matrix:
+        apart = of_signal + t.abs2 * of_noise + _NO_STRAY
+        deviation = root(maximum(apart - 2 * t * covariance, 0))
+        skew = (skew_of_signal - t * t.abs2 * skew_of_noise) / apart * inverse_root(apart)
+        depths = _standardised(z, clip(skew, -2, 2)).settle()
+        slope = 1 - depths * (t * of_noise - covariance) / (deviation + _NO_STRAY**0.5)
+        return clip(t + (1 - t + deviation * depths) / maximum(slope, 0.3), 0.01, 10)
+
+    rates = log2_1p(
+        repeat(_NEWTON_STEPS, improve, zeros_like(signal) + 0 * z + 1) * (signal / noise)
+    )
+    share = (signal / (signal + noise)).abs2
+    linear = maximum(of_signal + 2 * leak - 2 * covariance, 0) * share
+    return _Spread(
+        minimum(rates, link.max_rate) if link.max_rate else rates, linear, squares * share
+    )
+
+
+def _several_antennas(link: Link, V: Matrix, decoding: Decoding, z: Matrix) -> _Spread:
+    """By the rate's Taylor series in the errors, to the second order."""
+    heard, W = decoding.heard, decoding.u.gram
+    at = _moments(link, V, decoding, decoding.own_part, decoding.foreign_part)
+    loads, squared_loads = W.trace, group_sums(W.column_power, link.users)
+    quadratic = squared_loads * at.foreign_squares
+    linear = 2 * maximum(at.own_form + at.foreign_form + 2 * at.cross_form, 0)
+    # A rate is convex in the interference, so its mean lies over its value at the mean.
+    whitened = group_sums(heard.interference.inverse_root.column_power, link.users)
+    of_noise = at.foreign_squares + 2 * at.foreign_form / (squared_loads + TINY**2)
+    convexity = loads * (whitened - loads / 2) * of_noise
+    variance = linear + quadratic
+    change = link.each_stream(convexity + root(variance) * z) / LN2
+    g = eigenvalues(heard.g)
+    share = g / (1 + g)
+    share /= link.each_stream(group_sums(share, link.users)) + TINY
+    rates = maximum(log2_1p(g) + change * share, 0)
+    rates = minimum(rates, link.each_stream(link.max_rate)) if link.max_rate else rates
+    return _Spread(group_sums(rates, link.users), linear, quadratic)
+
+
+def _moments(link: Link, V: Matrix, decoding: Decoding, own: Matrix, foreign: Matrix) -> _Moments:
+    is_own, is_foreign = (constant(x.T, V.dtype) for x in decoding.columns)
+
+    def of(S: Matrix, own: Matrix, foreign: Matrix) -> list[Matrix]:
+        powers, squares, image = S.real.diagonal.T, S.abs2, S @ foreign
+        with_foreign = squares @ (is_foreign + zeros_like(powers))
+        forms = (S @ own).column_inner(own), image.column_inner(foreign), image.column_inner(own)
+        return [
+            is_own.column_inner(powers),
+            is_foreign.column_inner(powers),
+            (squares @ (is_own + zeros_like(powers))).column_inner(is_own),
+            with_foreign.column_inner(is_foreign),
+            with_foreign.column_inner(is_own),
+            *(group_sums(x, link.users) for x in forms),
+        ]
+
+    if link.structure.has_isotropic_errors:
+        found = of(link.bands.spread(V.adjoint @ V), own.adjoint, foreign.adjoint)
+        variance = link.error_variance
+        scales = [variance] * 2 + [variance.abs2] * 3 + [variance] * 3
+        return _Moments(*(x * scale for x, scale in zip(found, scales, strict=True)))
+    V, users = link.bands.spread(V), link.users
+    S = copies(V, users).adjoint @ errors.each_times(link.error_covariance, link.error_profile, V)
+    found = of(S, copies(own.adjoint, users), copies(foreign.adjoint, users))
+    return _Moments(*(joined_bands(x, users).diagonal.like(V) for x in found))
+
+
+def _correlation(link: Link, V: Matrix, decoding: Decoding, spread: _Spread) -> Matrix:
+    """The deviation of a user's mean rate over the mean of its bands' deviations.
+
+    All bands have the same error, as in the scores. The linear part of a band's change then points
+    along `V c_k^H`, and the quadratic part along `V V^H`.
+    """
+    bands, c = link.bands, (decoding.own_part + decoding.foreign_part).adjoint
+    gram = V.adjoint @ V
+    lengths = group_sums((bands.spread(gram) @ c).column_inner(c), link.users)
+    scale = link.each_stream(root(spread.linear) * inverse_root(lengths) * link.presence)
+    linear = group_sums(bands.over_groups(V @ bands.sums(c * scale)).column_power, link.users)
+    scale = bands.sums(root(spread.quadratic) * link.presence) * inverse_root(gram.power)
+    quadratic = bands.over_groups(family.of_one(V @ V.adjoint) * scale.T).abs2.row_sums.T
+    each = link.mean(root(spread.linear + spread.quadratic))
+    return minimum(root(linear + quadratic.like(linear)) / (each + _NO_STRAY), 1)
 
 
 def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from keras_dufp.algebra import BlockDiagonal, Matrix
 from keras_dufp.algebra.eigen import eigenvalues
 from keras_dufp.algebra.entrywise import log2_1p, maximum, minimum
-from keras_dufp.algebra.groups import group_sums
+from keras_dufp.algebra.groups import group_sums, widened
 
 
 class Reception(NamedTuple):
@@ -21,13 +21,13 @@ class Reception(NamedTuple):
         """`log2 det(1 + g_k)` in bit/s/Hz, `[1, K]` (eq. 3). No stream earns over `max_rate`."""
         if max_rate is None:
             return self.g.log2_det_1p
-        streams = minimum(log2_1p(eigenvalues(self.g)), max_rate)
-        return group_sums(streams, self.g.trace.columns)
+        streams = log2_1p(eigenvalues(self.g))
+        return group_sums(minimum(streams, widened(max_rate, streams.columns)), max_rate.columns)
 
     def stream_rates(self, max_rate: Matrix | None = None) -> Matrix:
         """What each column of V adds to its user's earlier ones, `[1, K N]`."""
         rates = log2_1p(maximum((1 + self.g).root.diagonal.abs2 - 1, 0))
-        return minimum(rates, max_rate) if max_rate else rates
+        return minimum(rates, widened(max_rate, rates.columns)) if max_rate else rates
 
 
 def reception(own: BlockDiagonal, others: BlockDiagonal, noise: Matrix | float) -> Reception:

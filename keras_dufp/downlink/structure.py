@@ -6,11 +6,12 @@ from keras_dufp.downlink.parameters import (
     CARRIER,
     LIMITS,
     Keywords,
+    has_common_stream,
     sites_of,
     user_antennas_of,
 )
 
-_CARRIER_ENTRIES = (*CARRIER, "group_mask", "stream_limit", "rate_limit")
+_CARRIER_ENTRIES = (*CARRIER, "group_mask", "stream_limit")
 
 
 class Structure(NamedTuple):
@@ -22,6 +23,8 @@ class Structure(NamedTuple):
     has_serving: bool = False
     is_exclusive: bool = False  # Whether it is known that no user has two sites
     is_carrier: bool = False  # With `total_streams` or `max_rate`, one band is a carrier too
+    has_probes: bool = False
+    has_common_stream: bool = False
 
     @property
     def is_textbook(self) -> bool:
@@ -40,4 +43,6 @@ def structure_of(problem: Keywords) -> Structure:
         has_serving="serving" in problem,
         is_exclusive=problem.get("is_exclusive", False),
         is_carrier=not problem.keys().isdisjoint(_CARRIER_ENTRIES),
+        has_probes="probes" in problem,
+        has_common_stream=has_common_stream(problem),
     )

@@ -1,17 +1,21 @@
 """Learned layers that fit any cell."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import keras
+import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.arguments import checks
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.objectives import OBJECTIVES
+from keras_dufp.downlink.objectives import OF_RATES_ALONE
 from keras_dufp.layers.state import StateLayer
 from keras_dufp.solvers import network, strategy
 from keras_dufp.solvers.first_order import Stage
+
+_GUARDED = "guarded"
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -23,14 +27,17 @@ class AdaptiveUpdate(StateLayer):
 
     Beyond the paper's cell a layer is two to six extrapolated dual-link iterations, which the
     network steers as far as there are errors. Weights trained on one kind do not suit the other.
+    The networks are for the plain sum rate on one band. For any other problem this layer runs the
+    general rule of `beamform`, and has nothing to train.
 
     Args:
         num_layers: How many. They pass a hidden state on, and compile as one loop.
         units: The width of the networks, a multiple of 4.
         seed: Of the initial weights.
-        objective, gamma: As for `beamform`. The fair objectives have nothing to train.
+        objective: `"proportional_fair"` or `"max_min"` takes the place of the state's objective.
+        gamma: As for `beamform`.
         effort: `"default"` and `"best"` add the selection of users that `beamform` has at those
-            efforts. For a fair objective it sets the number of iterations.
+            efforts. For the general rule it sets the number of iterations.
         skips_layers: Whether to run only the last `num_layers // 2 + 1` layers in the paper's cell,
             if it has 64 antennas for up to 8 users, 128 for up to 16, and so on.
     """
@@ -55,8 +62,8 @@ class AdaptiveUpdate(StateLayer):
         if units % 4:
             raise ValueError(f"`units` must be a multiple of 4. Received: units={units}")
         self.seed = seed if seed is None else checks.check_seed(seed)
-        self.goal = check_goal(objective, effort, gamma)
-        self.skips_layers = bool(skips_layers)
+        self.objective = checks.check_choice("objective", objective, OF_RATES_ALONE)
+        self._effort = _Settings(check_effort(effort, gamma, skips_layers))
         seeds = keras.random.SeedGenerator(self.seed)
         self.kernels = [
             self.add_weight(
@@ -70,6 +77,29 @@ class AdaptiveUpdate(StateLayer):
             for name, (outputs, inputs) in network.kernel_shapes(self.units).items()
         ]
 
+    @property
+    def how(self) -> strategy.Effort:
+        return self._effort.value
+
+    @property
+    def skips_layers(self) -> bool:
+        return self.how.skips_layers
+
+    def guard(self, guarded: bool = True) -> None:
+        """Let simple answers compete with the result, as they do in `beamform`."""
+        self._effort.value = self.how._replace(guarded=guarded)
+
+    # That is stored with the weights, so that weights which were trained without it keep their beams.
+    def save_own_variables(self, store: Any) -> None:
+        super().save_own_variables(store)
+        if self.how.guarded:
+            store[_GUARDED] = np.array(True)
+
+    def load_own_variables(self, store: Any) -> None:
+        names = list(store.keys())
+        super().load_own_variables({name: store[name] for name in names if name != _GUARDED})
+        self.guard(_GUARDED in names)
+
     def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         return at._replace(V=self.solve(link, at.V, *weights))
 
@@ -77,22 +107,37 @@ class AdaptiveUpdate(StateLayer):
         """With no V it starts from RZF, in a cheaper form or after choosing users."""
         # Reshaping turns the sparse gradients of each layer's slice into ordinary tensors.
         kernels = network.Network(*(tf.reshape(x, x.shape) for x in weights))
-        return strategy.solve(link, kernels, self.goal, V, self.skips_layers)
+        link = link if self.objective == "sum" else link.with_objective(self.objective)
+        return strategy.solve(link, kernels, self.how, V)
 
     def get_config(self) -> dict[str, Any]:
         own = {"num_layers": self.num_layers, "units": self.units, "seed": self.seed}
-        return super().get_config() | own | self.goal_config()
+        named = {} if self.objective == "sum" else {"objective": self.objective}
+        return super().get_config() | own | self.effort_config() | named
 
-    def goal_config(self) -> dict[str, Any]:
+    def effort_config(self) -> dict[str, Any]:
         """What is not at its default."""
-        plain = strategy.Goal()._asdict() | {"skips_layers": False}
-        own = self.goal._asdict() | {"skips_layers": self.skips_layers}
+        plain, own = strategy.Effort()._asdict(), self.how._replace(guarded=False)._asdict()
         return {name: x for name, x in own.items() if x != plain[name]}
 
 
-def check_goal(objective: Any = "sum", effort: Any = None, gamma: Any = 0.05) -> strategy.Goal:
-    return strategy.Goal(
-        checks.check_choice("objective", objective, tuple(OBJECTIVES)),
+@dataclass
+class _Settings:
+    """Keras would take a tuple apart to track it."""
+
+    value: strategy.Effort
+
+
+def check_effort(effort: Any, gamma: Any, skips_layers: bool = False) -> strategy.Effort:
+    return strategy.Effort(
         None if effort is None else checks.check_choice("effort", effort, strategy.EFFORTS),
         checks.check_gamma(gamma),
+        bool(skips_layers),
     )
+
+
+def effort_of_solver(effort: Any = None, gamma: Any = None) -> strategy.Effort:
+    """For the `effort` and `gamma` of `beamform`."""
+    effort = "default" if effort is None else effort
+    how = check_effort(effort, strategy.TRAINED_GAMMA if gamma is None else gamma)
+    return how._replace(skips_layers=effort == "default", guarded=True)

@@ -11,7 +11,7 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.downlink.entries import entries_of
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords
+from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords, beamformer_shape
 from keras_dufp.layers.state import ComplexInputLayer, State, StateLayer, traced_spec, written
 from keras_dufp.solvers import starts
 from keras_dufp.solvers.first_order import Stage
@@ -93,6 +93,10 @@ class StartLayer(StateLayer, ComplexInputLayer):
         channel = link_keywords.as_dict(inputs)["channel"]
         checks.check_matrix_spec("H", channel.shape, channel.dtype)
         return tuple(channel.shape)
+
+    def beamformer_shape(self, inputs: Any, **link: Any) -> tuple:
+        channel = tf.TensorSpec(self.channel_shape(inputs))
+        return beamformer_shape(self.problem(inputs, **link) | {"channel": channel})
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
         shape, link = self.channel_shape(state), link_keywords.take(kwargs)

@@ -1,11 +1,9 @@
 """One model for every cell."""
 
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_keywords, with_defaults
@@ -16,27 +14,8 @@ from keras_dufp.layers.start import RZFStart, take_cell
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.unfolded import Unfolded
+from keras_dufp.solvers.shipped import shipped_kernels
 from keras_dufp.solvers.strategy import EFFORTS
-
-_FOLDER = resources.files("keras_dufp.models")
-# By whether they are for the paper's cell, and whether they are for the effort "fast".
-WEIGHTS_FILES = {
-    (True, False): _FOLDER / "adaptive_weights.npz",
-    (True, True): _FOLDER / "adaptive_weights_fast.npz",
-    (False, False): _FOLDER / "cell_weights.npz",
-    (False, True): _FOLDER / "cell_weights.npz",
-}
-# For real cells, "fast" takes these two of the four layers: the best pair on generated cells.
-_FAST_CELL_LAYERS = (1, 3)
-
-
-def shipped_kernels(
-    is_textbook: bool, is_fast: bool, fast_cell_layers: tuple[int, ...] = _FAST_CELL_LAYERS
-) -> dict[str, np.ndarray]:
-    source = WEIGHTS_FILES[is_textbook, is_fast]
-    with source.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-        layers = list(fast_cell_layers) if is_fast and not is_textbook else slice(None)
-        return {name: stored[name][layers] for name in stored}
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -47,11 +26,12 @@ class AdaptiveBeamformer(Unfolded):
     untrained model, and `pretrained` the one behind `beamform`.
 
     Args:
-        num_layers, units, objective, effort, gamma, skips_layers: As for `AdaptiveUpdate`.
-        power, noise, error_variance, weights: As for `MatchedFilter`; so is a dict input.
+        num_layers, units, effort, gamma, skips_layers: As for `AdaptiveUpdate`.
+        power, noise, error_variance, weights, objective: As for `MatchedFilter`; so
+            is a dict input.
         num_draws, error_model, inject: As for `UIDUFP`.
         seed: Of the initial weights and the draws.
-        **kwargs: The keywords of real cells, as for `MatchedFilter`.
+        **kwargs: The other link keywords, as for `MatchedFilter`.
     """
 
     serves_any_link = True
@@ -65,7 +45,7 @@ class AdaptiveBeamformer(Unfolded):
         error_variance: Any = None,
         weights: Any = None,
         *,
-        objective: str = "sum",
+        objective: Any = "sum",
         effort: str | None = None,
         gamma: float = 0.05,
         skips_layers: bool = False,
@@ -76,14 +56,12 @@ class AdaptiveBeamformer(Unfolded):
         **kwargs: Any,
     ) -> None:
         dtype = kwargs.get("dtype")
-        start = RZFStart(
-            power, noise, error_variance, weights, name="start", dtype=dtype, **take_cell(kwargs)
-        )
+        cell = take_cell(kwargs) | ({} if objective == "sum" else {"objective": objective})
+        start = RZFStart(power, noise, error_variance, weights, name="start", dtype=dtype, **cell)
         refinement = AdaptiveUpdate(
             num_layers,
             units,
             seed,
-            objective=objective,
             effort=effort,
             gamma=gamma,
             skips_layers=skips_layers,
@@ -116,6 +94,7 @@ class AdaptiveBeamformer(Unfolded):
         model = cls(*kernels["encode"].shape[:2], effort=effort, **kwargs)
         for kernel in model.refinement.kernels:
             kernel.assign(kernels[kernel.name])
+        model.refinement.guard()
         return model
 
     def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
@@ -128,4 +107,4 @@ class AdaptiveBeamformer(Unfolded):
 
     def arguments(self) -> dict[str, Any]:
         own = {"num_layers": self.refinement.num_layers, "units": self.refinement.units}
-        return self.link_arguments() | own | self.refinement.goal_config()
+        return self.link_arguments() | own | self.refinement.effort_config()

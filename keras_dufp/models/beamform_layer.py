@@ -10,11 +10,11 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.arguments import link_keywords, problems
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import Keywords
-from keras_dufp.layers.adaptive_update import check_goal
+from keras_dufp.layers.adaptive_update import effort_of_solver
 from keras_dufp.layers.start import StartLayer
-from keras_dufp.models.adaptive import shipped_kernels
 from keras_dufp.solvers import strategy
 from keras_dufp.solvers.network import Network
+from keras_dufp.solvers.shipped import shipped_kernels
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -28,7 +28,7 @@ class Beamform(StartLayer):
 
     Args:
         power, noise, error_variance, weights, objective, effort, gamma: As for `beamform`.
-        **kwargs: The keywords of real cells and carriers, as for `beamform`; and those of a Keras
+        **kwargs: The other link keywords, as for `beamform`; and those of a Keras
             layer.
     """
 
@@ -39,19 +39,18 @@ class Beamform(StartLayer):
         error_variance: Any = None,
         weights: Any = None,
         *,
-        objective: str | None = None,
+        objective: Any = None,
         effort: str | None = None,
         gamma: float | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(power, 1.0 if noise is None else noise, error_variance, weights, **kwargs)
-        goal = {"objective": objective, "effort": effort, "gamma": gamma}
-        given = {name: x for name, x in goal.items() if x is not None}
-        self._solver = _Solver(check_goal(**{"effort": "default"} | given))
+        noise = 1.0 if noise is None else noise
+        super().__init__(power, noise, error_variance, weights, objective=objective, **kwargs)
+        self._solver = _Solver(effort_of_solver(effort, gamma))
 
     @property
-    def goal(self) -> strategy.Goal:
-        return self._solver.goal
+    def how(self) -> strategy.Effort:
+        return self._solver.how
 
     def problem(self, inputs: Any, **link: Any) -> dict[str, Any]:
         # As in `beamform`, the defaults come last: a call's `antenna_power` ends the total limit.
@@ -70,7 +69,9 @@ class Beamform(StartLayer):
         return self._solver(link)
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> keras.KerasTensor:
-        return keras.KerasTensor(self.channel_shape(state), self.compute_dtype)
+        return keras.KerasTensor(
+            self.beamformer_shape(state, **link_keywords.take(kwargs)), self.compute_dtype
+        )
 
     def save_own_variables(self, store: Any) -> None:
         for name, kernel in self._solver.kernels.items():
@@ -83,7 +84,7 @@ class Beamform(StartLayer):
         return link_keywords.config(dict(self._given))
 
     def get_config(self) -> dict[str, Any]:
-        return super().get_config() | self.goal._asdict()
+        return super().get_config() | {"effort": self.how.effort, "gamma": self.how.gamma}
 
 
 class _Solver:
@@ -92,19 +93,18 @@ class _Solver:
     They are constants and not variables, so that nothing can make them trainable.
     """
 
-    def __init__(self, goal: strategy.Goal) -> None:
-        self.goal = goal
+    def __init__(self, how: strategy.Effort) -> None:
+        self.how = how
         self.kernels = {
             _stored_name(is_textbook, name): kernel
             for is_textbook in (True, False)
-            for name, kernel in shipped_kernels(is_textbook, goal.effort == "fast").items()
+            for name, kernel in shipped_kernels(is_textbook, how.effort == "fast").items()
         }
 
     def __call__(self, link: Link) -> Matrix:
         names = (_stored_name(link.structure.is_textbook, name) for name in Network._fields)
         network = Network(*(tf.constant(self.kernels[name], link.H.dtype) for name in names))
-        skips_layers = self.goal.effort == "default"
-        return strategy.solve(link, network, self.goal, None, skips_layers).like(link.H)
+        return strategy.solve(link, network, self.how).like(link.H)
 
 
 def _stored_name(is_textbook: bool, kernel: str) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
@@ -11,32 +12,40 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import compiled
+from keras_dufp.algebra import Matrix, compiled
+from keras_dufp.algebra.entrywise import zeros_like
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_keywords, check_problem, simplest, with_defaults
 from keras_dufp.batching import Batched, Problem
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.merit import estimated_shortfall
+from keras_dufp.downlink.objectives import OF_RATES_ALONE
 from keras_dufp.downlink.parameters import (
     AXES,
     CELL,
     KEYWORDS,
     LIMITS,
     full_shape,
+    has_floors,
     matrix_size,
+    objective_of,
     rank_of,
 )
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.export.c.native import Native
-from keras_dufp.layers.adaptive_update import AdaptiveUpdate, check_goal
+from keras_dufp.layers.adaptive_update import AdaptiveUpdate, effort_of_solver
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.models import driver
 from keras_dufp.models.adaptive import AdaptiveBeamformer
+from keras_dufp.models.beamform_layer import Beamform
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp.solvers.strategy import Goal
+from keras_dufp.solvers.strategy import Effort
 
 # One small layer is over so soon that the cost of a call counts.
 _FAST_OVERHEAD = 0.2
 
 _wants_native = ContextVar("wants_native", default=False)
+_is_ahead = ContextVar("is_ahead", default=False)
 
 
 class _Solver(NamedTuple):
@@ -49,7 +58,23 @@ class _Solver(NamedTuple):
         if _wants_native.get():
             self.native.compile(problem)
         V = self.native(problem)
-        return self.batched(problem) if V is None else V
+        V = self.batched(problem) if V is None else V
+        if not has_floors(problem):
+            return V
+        if not _is_ahead.get():
+            _warn_of_shortfall(checks.known_value(V[..., -1, 0]), rank_of(problem))
+        return V[..., :-1, :] if tf.is_tensor(V) else np.ascontiguousarray(V[..., :-1, :])
+
+
+def _warn_of_shortfall(shortfall: np.ndarray | None, rank: int) -> None:
+    if shortfall is not None and shortfall.any():
+        is_short = shortfall.any(-1) if rank > 2 else shortfall != 0
+        warnings.warn(
+            f"The floors are out of reach on {is_short.sum()} of {is_short.size} "
+            f"{'carriers' if rank > 2 else 'channels'}. There V meets the greatest share of them "
+            "that it can: see `assess(...).shortfall`.",
+            stacklevel=5,
+        )
 
 
 _solvers: weakref.WeakKeyDictionary[keras.Model, _Solver] = weakref.WeakKeyDictionary()
@@ -71,16 +96,25 @@ def beamform(
     serving: Any = None,
     bands_per_precoder: int | None = None,
     total_streams: int | None = None,
-    max_rate: float | None = None,
-    objective: str | None = None,
+    max_rate: Any = None,
+    objective: Any = None,
+    circuit_power: Any = None,
+    min_rate: Any = None,
+    demand: Any = None,
+    probes: Any = None,
+    probe_floor: Any = None,
+    probe_cap: Any = None,
+    common_stream: bool | None = None,
     effort: str | None = None,
     gamma: float | None = None,
     model: keras.Model | None = None,
 ) -> Any:
-    """Beamformers of high robust WSR, for any numbers of antennas L and users K.
+    """Beamformers of high robust WSR, or for your own problem, for any L antennas and K users.
 
     User k receives `H_k^H V x` plus noise. A weight of 0, an all-zero channel or no serving site
-    switches a user off. All the keywords combine.
+    switches a user off. The `gamma` quantile of the objective is maximised. Limits and caps always
+    hold. Where floors are out of reach, V meets the greatest share of all of them that it can, and
+    a warning counts those channels; `assess` says which they are.
 
     Args:
         H: Channel estimates, complex `[..., L, K N]`: each user has N neighbouring columns.
@@ -102,9 +136,23 @@ def beamform(
             neighbouring bands shares one precoder; the last group may be shorter. The objective is
             taken of the users' mean rates over the bands. The other keywords' `...` ends in F.
         total_streams: At most this many columns of V are not 0 in any band.
-        max_rate: The most that a stream earns on a band, in bit/s/Hz: 7.4 for 256-QAM.
+        max_rate: The most that a stream earns on a band, in bit/s/Hz: 7.4 for 256-QAM. It
+            broadcasts to `[..., K]`.
         objective: `"sum"` by default, which may give a weak user nothing; `"proportional_fair"`,
-            the weighted sum of the rates' logarithms; or `"max_min"`, the least `rate_k / w_k`.
+            the weighted sum of the rates' logarithms; `"max_min"`, the least `rate_k / w_k`;
+            `"least_power"`; `"energy_efficiency"`, which is WSR / (power used + `circuit_power`);
+            or a function in `keras.ops` from `x.rates` `[..., K]`, `x.power` `[...]` and
+            `x.readings` `[..., P]` to `[...]`. For a function, weights only switch users off.
+        circuit_power: For `"energy_efficiency"`; broadcasts to `[...]`.
+        min_rate: A floor on each user's own `gamma` quantile, in bit/s/Hz; broadcasts to
+            `[..., K]`. 0 is no floor.
+        demand: A user's rate counts only up to this; broadcasts to `[..., K]`. `inf` is none.
+        probes: Hermitian matrices Q, `[..., P, L, L]`, whose readings are `tr(V^H Q V)`.
+        probe_floor, probe_cap: Bounds on the readings in each band; broadcast to `[..., P]`.
+            0 is no floor, and `inf` no cap.
+        common_stream: Whether V has one more column, the last, which all users decode first and
+            take away. It is for one band and users of one antenna, without `serving` and
+            `total_streams`.
         effort: `"fast"`, for a slot's deadline; `"default"`; or `"best"`, which takes about ten
             times as long to get out of local optima.
         gamma: The outage probability that the beamformers are for; 0.05 by default.
@@ -115,16 +163,16 @@ def beamform(
             was not made with.
 
     Returns:
-        `V`, with the shape and the type of `H`.
+        `V`, with the type of `H`, and its shape but for a common stream.
     """
     given = {name: x for name, x in locals().items() if name in KEYWORDS and x is not None}
-    goal = {"objective": objective, "effort": effort, "gamma": gamma}
-    goal = {name: x for name, x in goal.items() if x is not None}
     if model is None:
         problem = simplest(check_problem(H, with_defaults(given)))
-        aim = check_goal(**{"effort": "default"} | goal) if goal else Goal(effort="default")
-        return _pretrained(structure_of(problem).is_textbook, aim)(problem)
-    _check_goal(model, goal)
+        is_textbook = structure_of(problem).is_textbook
+        pads = is_textbook and objective_of(problem) in OF_RATES_ALONE
+        pads = pads and problem.keys().isdisjoint(("min_rate", "demand"))
+        return _pretrained(is_textbook, pads, effort_of_solver(effort, gamma))(problem)
+    _check_aim(model, objective=given.pop("objective", None), effort=effort, gamma=gamma)
     if isinstance(model, BeamformingModel):
         problem = check_problem(H, with_defaults(_kept(model, given) | given))
         if None not in matrix_size(problem):
@@ -173,23 +221,25 @@ def compile_ahead(
     if (bands is None) != (group is None):
         raise ValueError("Give `bands` and `bands_per_precoder` together, or neither.")
     axes = [each("batch_sizes", batch_sizes), *([] if bands is None else [each("bands", bands)])]
-    token = _wants_native.set(bool(native))
+    token, ahead = _wants_native.set(bool(native)), _is_ahead.set(True)
     try:
         for K, *batch in itertools.product(each("users", users), *axes):
             # Channels of zero are in range in any units.
             beamform(np.zeros((*batch, antennas, K * size), dtype), **keywords)
     finally:
         _wants_native.reset(token)
+        _is_ahead.reset(ahead)
 
 
 @functools.lru_cache(maxsize=32)
-def _pretrained(textbook: bool, goal: Goal) -> _Solver:
+def _pretrained(textbook: bool, pads: bool, how: Effort) -> _Solver:
     @functools.cache
     def model() -> AdaptiveBeamformer:
         """A kept program needs none. A seed spares the numbers of Python's global generator."""
         with tf.init_scope():
             cell: dict[str, Any] = {} if textbook else {"serving": True}
-            return AdaptiveBeamformer.pretrained(seed=0, trainable=False, **goal._asdict(), **cell)
+            cell |= {"effort": how.effort, "gamma": how.gamma}
+            return AdaptiveBeamformer.pretrained(seed=0, trainable=False, **cell)
 
     def constants() -> dict[str, Any]:
         with tf.init_scope():
@@ -197,23 +247,34 @@ def _pretrained(textbook: bool, goal: Goal) -> _Solver:
         return {"values": list(map(tf.constant, values))}
 
     kernel = compiled(lambda chunk, values: _solve(model(), True, chunk, values))
-    overhead = _FAST_OVERHEAD if textbook and goal.effort == "fast" else 0
+    overhead = _FAST_OVERHEAD if pads and how.effort == "fast" else 0
     # In real cells an idle user costs too much time.
-    options: dict[str, Any] = {"name": f"pretrained {textbook} {goal}", "pads": textbook}
+    options: dict[str, Any] = {"name": f"pretrained {textbook} {how}", "pads": pads}
     return _Solver(
         Batched(kernel, constants, overhead=overhead, **options),
         Native(kernel, constants, splits=True, **options),
     )
 
 
-def _check_goal(model: keras.Model, goal: dict[str, Any]) -> None:
-    layers = [x for x in driver.layers_in(model) if isinstance(x, AdaptiveUpdate)] if goal else []
-    own = layers[-1].goal if layers else Goal()
-    for name, value in goal.items():
-        if value != (getattr(own, name) or "default"):
+def _check_aim(model: keras.Model, **given: Any) -> None:
+    own: dict[str, Any] = {"objective": "sum", "effort": "default", "gamma": Effort().gamma}
+    for layer in driver.layers_in(model):
+        if isinstance(layer, StartLayer):
+            own["objective"] = objective_of(layer.link())
+        if isinstance(layer, AdaptiveUpdate) and layer.objective != "sum":
+            own["objective"] = layer.objective
+        if isinstance(layer, AdaptiveUpdate | Beamform):
+            own |= {"effort": layer.how.effort or "default", "gamma": layer.how.gamma}
+    for name, value in given.items():
+        if value is not None and value != own[name]:
             raise ValueError(
                 f"This model was not made with {name}={value!r}, so it cannot honour `{name}`."
             )
+
+
+def _gamma_of(model: keras.Model) -> float:
+    solvers = [x for x in driver.layers_in(model) if isinstance(x, AdaptiveUpdate | Beamform)]
+    return (solvers[-1].how if solvers else Effort()).gamma
 
 
 def _kept(model: BeamformingModel, given: dict[str, Any]) -> dict[str, Any]:
@@ -261,8 +322,20 @@ def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -
     with keras.StatelessScope(list(zip(model.weights, values, strict=True))):
         if is_ours:
             link, V, _ = model.unfold(problem)
-            return link.beamformer(V)
+            return _with_shortfall(link, V, _gamma_of(model))
         return driver.beamformer_of(model(problem["channel"]), problem["channel"])
+
+
+def _with_shortfall(link: Link, V: Matrix, gamma: float) -> tf.Tensor:
+    """A kernel has one result, so with floors V has one more row, which holds the shortfall."""
+    beams = link.beamformer(V)
+    if not link.has_floors:
+        return beams
+    missed = link.bands.spread(
+        estimated_shortfall(link, V.stopped, gamma) + zeros_like(V.column_power)
+    )
+    missed = link.bands.unpack(missed, link.batch_shape)
+    return tf.concat([beams, tf.complex(missed, tf.zeros_like(missed))], -2)
 
 
 def _solver(model: Any, is_ours: bool) -> _Solver:

@@ -16,7 +16,7 @@ from keras_dufp.algebra.tracing import compiled
 from keras_dufp.arguments import checks, problems
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
-from keras_dufp.downlink import objectives
+from keras_dufp.downlink import drawn
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import (
     LIMITS,
@@ -293,4 +293,4 @@ def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:
 @Batched
 def _values(chunk: Problem, objective: str | None) -> tf.Tensor:
     link, V = link_and_beamformer(chunk, tf.float64)
-    return tf.reshape(objectives.exact(objective, link, V), [-1] if objective else [-1, link.users])
+    return tf.reshape(drawn.exact(objective, link, V), [-1] if objective else [-1, link.users])

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra.order import mean_of_ranks
 from keras_dufp.arguments import checks
-from keras_dufp.downlink.objectives import OBJECTIVES
+from keras_dufp.downlink.objectives import OF_RATES_ALONE
 
 STATISTICS = ("quantile", "cvar", "mean")
 
@@ -54,7 +54,7 @@ class QuantileWSRLoss(keras.losses.Loss):
         self.statistic = statistic
         self.window = checks.check_count("window", window, least=0)
         self.relative = bool(relative)
-        self.objective = checks.check_choice("objective", objective, tuple(OBJECTIVES))
+        self.objective = checks.check_choice("objective", objective, OF_RATES_ALONE)
         if relative and objective == "proportional_fair":
             raise ValueError("`relative` does not go with 'proportional_fair', which already is.")
 

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
-from keras_dufp.downlink import objectives
+from keras_dufp.downlink import drawn
 from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
 from keras_dufp.scores.evaluation import link_and_beamformer, scored_problem
 from keras_dufp.scores.losses import QuantileWSRLoss, drawn_for
@@ -111,7 +111,7 @@ class RateLoss(keras.losses.Loss):
         link, V = link_and_beamformer(problem, self._of_draws.dtype)
         objective = self._of_draws.objective
         if not self.has_errors:
-            return tf.reshape(objectives.exact(objective, link, V), link.score_shape)[..., None]
+            return tf.reshape(drawn.exact(objective, link, V), link.score_shape)[..., None]
         seed = tf.stack([self.seed, _digest(problem["channel"])])
         draws = self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
         return tf.reshape(draws, tf.concat([link.score_shape, [self.num_draws]], 0))

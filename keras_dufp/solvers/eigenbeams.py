@@ -39,9 +39,14 @@ def eigenbeams(link: Link, iterations: int = ITERATIONS) -> Matrix:
     first = bands.sums(link.H @ (receivers(link) * bands.first_greatest(link.gain * on)))
 
     def multiply(_: tf.Tensor, V: Matrix) -> Matrix:
-        return _orthonormal(link, bands.sums(link.H @ (_own(link, V) * on)))
+        return _orthonormal(link, correlated(link, V))
 
     return repeat(iterations if bands.size > 1 else 0, multiply, unit_columns(first))
+
+
+def correlated(link: Link, V: Matrix) -> Matrix:
+    """`R_k V_k` for the users who are on."""
+    return link.bands.sums(link.H @ (_own(link, V) * over(link.weights, 0)))
 
 
 def least_leakage(link: Link, V: Matrix, loads: Matrix, iterations: int = ITERATIONS) -> Matrix:

@@ -14,7 +14,7 @@ from keras_dufp.algebra.loops import repeat
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.errors import stray_power
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.objectives import LEAST_USEFUL_RATE, OBJECTIVES
+from keras_dufp.downlink.objectives import OBJECTIVES, Outcome
 from keras_dufp.solvers import starts
 from keras_dufp.solvers.eigenbeams import narrowband
 
@@ -22,6 +22,8 @@ from keras_dufp.solvers.eigenbeams import narrowband
 _PASSES = 3
 # In bit/s/Hz. A group's rate under this cannot carry the slowest modulation and code.
 _SLOWEST_RATE = 0.4
+# It is added to each mean rate, so that a user who cannot be reached takes no resources.
+_LEAST_USEFUL_RATE = 0.01
 _NEVER = 1e30
 
 Choice = tuple[Matrix, Matrix, Matrix]
@@ -36,7 +38,9 @@ def greedy_schedule(link: Link, objective: str, most_streams: int) -> Matrix:
     def schedule_group(index: tf.Tensor, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         index %= bands.groups
         here = bands.for_each_group(tf.range(bands.groups) == index, like=state[1])
-        others = copies(whole.sums(state[1] * (1 - here)), count) + LEAST_USEFUL_RATE * bands.length
+        others = (
+            copies(whole.sums(state[1] * (1 - here)), count) + _LEAST_USEFUL_RATE * bands.length
+        )
         group, narrow = (bands.one_group(x, index, carriers, count) for x in (link, beams))
         group = group._replace(bands=Bands(bands.size, bands.size))
         usable = whole.sums(over(beams.H.column_power) * here)
@@ -46,7 +50,7 @@ def greedy_schedule(link: Link, objective: str, most_streams: int) -> Matrix:
             chosen, before, value = best
             trials = maximum(copies(chosen, count), added)
             earned = _earned(group, starts.rzf(narrow._replace(H=narrow.H * trials)))
-            values = OBJECTIVES[objective](others + earned, copies(priorities, count))
+            values = OBJECTIVES[objective](Outcome(others + earned, copies(priorities, count)))
             values = joined_bands(values, count).T - _NEVER * maximum(chosen, 1 - usable)
             better = over(row_max(values) - value, 0)
             pick = first_greatest(values) * better

@@ -14,7 +14,7 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import exp, log, maximum, minimum, softplus, zeros_like
 from keras_dufp.downlink.limits import unit_columns
 from keras_dufp.downlink.link import Link
-from keras_dufp.solvers import gram, selection
+from keras_dufp.solvers import gram, search
 from keras_dufp.solvers.loop import Rule
 from keras_dufp.solvers.network import Network, Scaling, scaled
 
@@ -81,7 +81,7 @@ class LearnedGram(Rule[Shares]):
         self.overlap = self.geometry.correlation.abs2.off_diagonal
         self.log_weight = _log(self.weights)
         if selects:
-            kept = selection.distinct(self.overlap, self.geometry.gain, self.weights)
+            kept = search.distinct(self.overlap, self.geometry.gain, self.weights)
             self.geometry = self.geometry._replace(active=self.geometry.active * kept)
 
     def start(self, V: Matrix) -> Shares:
@@ -94,9 +94,7 @@ class LearnedGram(Rule[Shares]):
         load = gram.error_aware_load(geometry, self.link.error_variance) / geometry.gain
         mix, load = gram.mixing(geometry, load + _NO_BEAM * (1 - active))
         if self.selects:
-            self.geometry = geometry._replace(
-                active=selection.pruned(mix, load, self.weights, active)
-            )
+            self.geometry = geometry._replace(active=search.pruned(mix, load, self.weights, active))
         return self._first(gram.couplings(geometry, mix, load)[0], active)
 
     def iterate(self, index: tf.Tensor, at: Shares) -> Shares:

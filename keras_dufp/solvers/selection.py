@@ -1,11 +1,10 @@
-"""Which users to serve. Iterations find a local optimum, and cannot see past it.
+"""The general rule's one selection of streams: they are dropped while the beams converge.
 
-The rates here are those of MMSE filters in the dual uplink, with equal powers:
-`-log(load_k X_kk)` for `X = (correlation + diag(load))^-1`.
+Iterations never make a beam exactly 0. But a group may carry only `total_streams`, and a user has
+one modulation and code for all bands in which it has a beam, so a faint beam is worse than none.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -18,150 +17,110 @@ from keras_dufp.algebra.entrywise import (
     log,
     maximum,
     over,
+    ranks,
     row_max,
-    rsqrt,
     zeros_like,
 )
-from keras_dufp.algebra.groups import block_sums, group_maxima
+from keras_dufp.algebra.groups import group_maxima, group_sums
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.downlink.limits import leading
 from keras_dufp.downlink.link import TINY, Link
-from keras_dufp.downlink.outage import estimate
-from keras_dufp.solvers import gram
+from keras_dufp.downlink.objectives import OF_RATES_ALONE, SUMS
+from keras_dufp.downlink.rates import Reception
+from keras_dufp.solvers import eigenbeams, tuning
 
-# Users count as identical over this overlap, if their gains and weights are as close as this.
-_SAME_OVERLAP, _SAME_GAP = 0.999, 0.1
-# In nats. Smaller gains are within the error of the estimate, and are left to the iterations.
-_CLEAR_GAIN = 2.0
-# The search's runs, the share of the best rate under which a user is idle, and the least gain.
-_TRIES, _IDLE_SHARE, _LEAST_GAIN = 9, 1e-3, 5e-4
-# A stream is faint under this share of its best group's rate, or under this rate in bit/s/Hz.
-_FAINT_SHARE, _SLOWEST_RATE = 0.25, 0.3
-_PRECEDENCE = 1e3
 # Its multiples spread evenly from 0 to 1. The margin keeps a whole count clear of rounding.
 _GOLDEN_RATIO, _MARGIN = 1.618034, 0.01
-_OFF = 1e30
+_TIE_BREAK = 1e-3
 
 
-def distinct(overlap: Matrix, gain: Matrix, weights: Matrix) -> Matrix:
-    """0 for a user whom an earlier one equals, and else 1. No iteration can tell such two apart."""
-    earlier = constant(np.triu(np.ones((gain.columns,) * 2), 1), gain.dtype)
-    first, second = (((x - x.T) / (x + x.T + TINY)).abs2 for x in (gain, weights))
-    gap = first + second
-    return 1 - over(
-        (over(overlap, _SAME_OVERLAP) * over(_SAME_GAP**2 - gap, 0) * earlier).column_sums, 0
-    )
+class Schedule(NamedTuple):
+    """`[1, C]` for each group."""
+
+    served: Matrix  # 1 for the streams that are left
+    anchors: Matrix | None  # 1 for one stream on the carrier of each user who must be served
 
 
-def without_duplicates(link: Link) -> Link:
-    """`distinct`, for users of any number of antennas."""
-    users = link.users
-    unit = link.H * rsqrt(link.H.power + TINY)
-    overlap = block_sums((unit.adjoint @ unit).abs2.small, users)
-    scale = rsqrt(overlap.diagonal + TINY**2)
-    keep = distinct(overlap * scale * scale.T, link.gain.small, link.weights.small)
-    return link._replace(weights=link.weights * keep)
+def _needy(link: Link) -> Matrix | None:
+    if link.goal.objective not in (*SUMS, "least_power"):
+        return link.is_on
+    return link.goal.min_rate and link.is_on * over(link.goal.min_rate, 0)
 
 
-def pruned(mix: Matrix, load: Matrix, weights: Matrix, active: Matrix) -> Matrix:
-    """`active` without the user whose leaving would clearly gain most, for the RZF of `mix`."""
-    X = mix / (1 + load)
-    own = X.diagonal.real
-    weights = weights * active / ((weights * active).row_sums + TINY) * active.row_sums
-    # Entry (i, k) is for user k when user i has left, and the others share its power.
-    left = maximum(own - X.abs2 / own.T, 1 / (1 + load))
-    count = active.row_sums
-    sinr = (1 / (load * left) - 1) * (count / maximum(count - 1, 1))
-    after = log(1 + maximum(sinr, 0)).off_diagonal.row_inner(weights).T
-    gain = (after + log(load * own).dot(weights)) * active
-    return active * (1 - first_greatest(gain) * over(gain, _CLEAR_GAIN))
+def _is_selective(link: Link) -> bool:
+    return link.total_streams is not None or link.bands.length > 1
 
 
-def greedy(link: Link) -> Matrix:
-    """1 for the users of the best set that adding the most profitable user, one by one, meets."""
-    geometry = gram.geometry_of(link)
-    R, weights = geometry.correlation, link.weights.small
-    disturbance = (1 + link.error_variance.small) / geometry.gain
+def _phases(link: Link, places: Matrix) -> Matrix:
+    """From 0 to 1: unlike for neighbouring groups, and for the places of a group's columns."""
+    turns = link.bands.for_each_group(np.arange(link.bands.groups) * _GOLDEN_RATIO % 1, places)
+    turns += places / places.columns
+    return turns - over(turns, 1)
 
-    def add_one(index: tf.Tensor, carry: Any) -> Any:
-        chosen, best, best_rate = carry
-        load = maximum(disturbance * tf.cast(index + 1, R.dtype), gram.LOADS[R.dtype][0])
-        mix, limited = gram.mixing(geometry, load + _OFF * (1 - chosen))
-        X = mix / (1 + limited) * chosen * chosen.T
-        # Entry (k, j) is for user k when user j has joined.
-        reach = X @ R
-        rest = maximum(1 - R.column_inner(reach), 0) + load
-        grown = (X.diagonal.real.T + reach.abs2 / rest) * load.T + (1 - chosen.T)
-        rate = weights * log(rest / load) - (log(grown) * weights.T).column_sums
-        rate -= _OFF * maximum(chosen, 1 - geometry.active)
-        chosen = maximum(chosen, first_greatest(rate) * geometry.active)
-        better = over(row_max(rate) - best_rate, 0)
-        return chosen, chosen * better + best * (1 - better), maximum(row_max(rate), best_rate)
 
-    nobody = zeros_like(weights)
-    return repeat(R.columns, add_one, (nobody, geometry.active, nobody.row_sums))[1]
+def stagger(link: Link) -> Matrix | float:
+    """Factors on the first beams. Groups that are alike would else all serve the same users."""
+    if link.bands.groups == 1 or _needy(link) is None:
+        return 1.0
+    return 1 + tuning.STAGGER * link.each_stream(_phases(link, ranks(link.mean(link.gain))))
+
+
+def first_schedule(link: Link, V: Matrix) -> Schedule:
+    served, needy = over(V.column_power).small, _needy(link)
+    if needy is None or not _is_selective(link):
+        return Schedule(served, None)
+    strength = eigenbeams.strengths(link, V).small
+    # In each round that leaves a user out, a group fills up.
+    rounds = min(link.bands.groups, link.users) if link.total_streams else 0
+    anchors = repeat(rounds, lambda _, x: _anchored(link, x, strength), zeros_like(served))
+    return Schedule(served, anchors)
+
+
+def _anchored(link: Link, anchors: Matrix, rates: Matrix) -> Matrix:
+    """Each user's anchor moves to its fastest stream in a group that has room for one."""
+    bands, needy, users = link.bands, _needy(link), link.users
+    room = (link.total_streams or float(anchors.columns)) - anchors.row_sums
+    if link.total_streams:
+        # Where not all can be served, the objective decides.
+        needy *= over(link.total_streams * bands.groups - needy.row_sums, -0.5)
+    places = constant(np.arange(anchors.columns)[None] * 1.0, rates.dtype) + zeros_like(rates)
+    bids = rates * (1 + _TIE_BREAK * _phases(link, places)) * link.each_stream(needy)
+    bids = (bids * maximum(over(room, 0.5), anchors)).settle()
+    best = link.each_stream(group_maxima(bands.over_groups(bids, tf.reduce_max), users))
+    new = over(bids, 0) * (1 - over(best - bids, 0)) * (1 - anchors)
+    new = new * leading(new, room)
+    return anchors * (1 - link.each_stream(group_sums(bands.over_groups(new), users))) + new
 
 
 def scheduled(
-    link: Link, served: Matrix, rates: Matrix, weights: Matrix, progress: Matrix, is_fair: bool
-) -> Matrix:
-    """The streams of `served`, `[1, K N]`, that each group keeps at a `progress` from 0 to 1.
+    link: Link, at: Schedule, heard: Reception, prices: Matrix, progress: Matrix
+) -> Schedule:
+    """What each group keeps at a `progress` from 0 to 1, for rates at these prices.
 
-    A user has one modulation and code, so a stream goes if it is much slower than in its best
-    group, or too slow for any. Of the rest, those stay whose loss would cost the objective most.
-    `rates` and `weights` are those of each band.
+    A stream goes if it is much slower than in its best group, or too slow for any modulation. Of
+    the rest, those stay whose loss would cost most.
     """
-    bands = link.bands
-    worth = bands.sums(rates * link.each_stream(weights)) * served
-    rates = (bands.sums(rates) / maximum(bands.sums(over(link.gain.row_sums)), 1) * served).settle()
-    best = bands.over_groups(rates, tf.reduce_max)
-    kept = over(rates - progress * maximum(_FAINT_SHARE * best, _SLOWEST_RATE), 0)
-    if is_fair:
-        # A user leaves its worst groups first, and never its last stream.
-        greatest = link.each_stream(group_maxima(best, link.users))
-        needed = over(rates, 0) * (1 - over(greatest - rates, 0))
-        worth = worth * (rates / (best + TINY) + _PRECEDENCE * needed)
-        kept = maximum(kept, needed)
+    if not _is_selective(link):
+        return at
+    first, last = tuning.DROPS
+    bands, served, progress = link.bands, at.served, clip((progress - first) / (last - first), 0, 1)
+    rates = bands.sums(heard.stream_rates(link.max_rate)).small * served
+    worth = rates * link.each_stream(maximum(prices, 0) + TINY)
+    rates = (rates / maximum(bands.sums(over(link.gain.row_sums)), 1)).settle()
+    best, kept = bands.over_groups(rates, tf.reduce_max), served
+    if bands.length > 1:
+        is_scheduler = link.goal.objective in OF_RATES_ALONE and not link.has_floors
+        slowest = maximum(tuning.FAINT_SHARE * best, tuning.SLOWEST_RATE * is_scheduler)
+        kept = over(rates - progress * slowest, 0)
+    anchors = at.anchors and _anchored(link, at.anchors, rates)
+    if anchors:
+        # A user leaves its worst groups first, and never its anchor.
+        worth = worth * rates / (best + TINY)
+        worth, kept = worth / (row_max(worth) + TINY**2) + 2 * anchors, maximum(kept, anchors)
     kept = maximum(kept, first_greatest(worth)) * served
     if (most := link.total_streams) is None:
-        return kept
+        return Schedule(kept, anchors)
     # If all groups dropped a stream at once, they would all drop the same user.
-    stagger = bands.for_each_group(np.arange(bands.groups) * _GOLDEN_RATIO % 1, like=kept)
-    count = most * exp((1 - progress) * log(served.columns / most)) - clip(
-        stagger, _MARGIN, 1 - _MARGIN
-    )
-    return kept * leading((worth + TINY) * kept, count)
-
-
-def searched(link: Link, solve: Callable[[Link], Matrix], gamma: float) -> Matrix:
-    """The best of `solve` on all users, and of more runs with some users banned.
-
-    Each run bans, beside those of the best run so far, the served user of least rate that has not
-    been tried. In the paper's cell the first of them serves the greedy set. The last serves the
-    best user alone, who then hears no interference through its error. A carrier is spared that run,
-    since no modulation delivers so high a rate. Each of its groups keeps its own best.
-    """
-    nobody = zeros_like(link.bands.sums(link.weights).small)
-    suggested = {1: greedy(link)} if link.structure.is_textbook else {}
-    if not link.structure.is_carrier:
-        suggested[_TRIES] = first_greatest((link.weights * log(1 + link.gain)).small)
-
-    def attempt(index: tf.Tensor, carry: Any) -> Any:
-        V, earned, merit, banned, tried = carry
-        untried = over(earned - _IDLE_SHARE * row_max(earned), 0) * (1 - tried)
-        choice = first_greatest(untried * (2 * row_max(earned) - earned)) * untried
-        trial = banned + choice
-        for number, users in suggested.items():
-            is_due = tf.cast(tf.equal(index, number), V.dtype)
-            trial, choice = trial + (1 - users - trial) * is_due, choice * (1 - is_due)
-        found = solve(link._replace(weights=link.weights * link.bands.spread(1 - trial)))
-        found_merit, found_earned = estimate(link, found, gamma)
-        # The margin is for the error of the estimate, which takes a user's streams to be alike.
-        doubt = maximum(found_earned.row_sums - found_merit, 0) * (1 - 1 / link.user_antennas)
-        better = over(found_merit - merit - _LEAST_GAIN * earned.row_sums - doubt, 0)
-        new = found, found_earned, found_merit, trial
-        kept = (x * better + y * (1 - better) for x, y in zip(new, carry, strict=False))
-        return *kept, tried + choice
-
-    first = zeros_like(link.bands.sums(link.H)), nobody, nobody.row_sums - _OFF, nobody, nobody
-    return repeat(1 + _TRIES, attempt, first)[0]
+    delay = clip(_phases(link, zeros_like(most)), _MARGIN, 1 - _MARGIN)
+    count = most * exp((1 - progress) * log(served.columns / most)) - delay
+    return Schedule(kept * leading((worth + TINY**2) * kept, count), anchors)

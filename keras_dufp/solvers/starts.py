@@ -1,11 +1,11 @@
 """First beamformers, on each user's strongest directions in a band or a group of bands."""
 
 from keras_dufp.algebra import Matrix
-from keras_dufp.algebra.entrywise import over, root, row_max
+from keras_dufp.algebra.entrywise import over, root, row_max, rsqrt
 from keras_dufp.algebra.groups import group_sums
 from keras_dufp.downlink import multipliers
-from keras_dufp.downlink.limits import filled, unit_columns
-from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.limits import filled, full_power, unit_columns
+from keras_dufp.downlink.link import TINY, Link
 from keras_dufp.downlink.quadratic import beams
 from keras_dufp.solvers import eigenbeams, gram
 from keras_dufp.solvers.eigenbeams import receivers
@@ -39,6 +39,14 @@ def least_leakage(link: Link) -> Matrix:
     on = link.bands.spread(over(group_sums(V.column_power, link.users))) * over(link.gain)
     V = eigenbeams.least_leakage(link, V, on / (1 + link.error_variance))
     return filled(link, unit_columns(V))
+
+
+def balanced_leakage(link: Link) -> Matrix:
+    """Beams of about the least leakage, in which strong users count for less than their gain."""
+    bands, on = link.bands, over(link.weights, 0) * over(link.gain)
+    snr = bands.over_carrier(link.gain) / bands.length / (1 + link.error_variance)
+    loads = on * rsqrt(snr + TINY) / (1 + link.error_variance)
+    return full_power(eigenbeams.least_leakage(link, eigenbeams.eigenbeams(link, 1), loads, 1))
 
 
 def _by_group(link: Link) -> Link:

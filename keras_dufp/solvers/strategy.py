@@ -1,21 +1,28 @@
-"""Which start, rule and selection `beamform` takes for a problem and a goal."""
+"""The solver: the general rule, with the trained rules as its fast path for the sum rate.
+
+Whichever runs, simple answers stay candidates, so stating more of a problem never loses.
+"""
 
 from typing import NamedTuple
 
+import tensorflow as tf
+
 from keras_dufp.algebra import Matrix
+from keras_dufp.algebra.entrywise import zeros_like
 from keras_dufp.downlink import errors, outage
-from keras_dufp.downlink.link import Link
-from keras_dufp.solvers import carrier, selection, starts
-from keras_dufp.solvers.fairness import PowerControl
+from keras_dufp.downlink.link import Goal, Link
+from keras_dufp.downlink.objectives import SUMS
+from keras_dufp.downlink.structure import Structure
+from keras_dufp.solvers import general, search, simple, starts, tuning
 from keras_dufp.solvers.learned_dual_link import LearnedDualLink
 from keras_dufp.solvers.learned_gram import LearnedGram
 from keras_dufp.solvers.network import Network
+from keras_dufp.solvers.shipped import shipped_kernels
+from keras_dufp.solvers.simple import Candidate
 
 EFFORTS = ("fast", "default", "best")
 TRAINED_GAMMA = 0.05
 
-# Several limits take twice as many.
-_FAIR_ITERATIONS = {None: 10, "fast": 3, "default": 10, "best": 100}
 # The errors grow by this factor for each standard deviation that the quantile lies deeper.
 _CAUTION = 1.25
 # With so many antennas for so many users, the first layers earn under 0.1 % on 3GPP's channels.
@@ -23,12 +30,13 @@ _CAUTION = 1.25
 _AMPLE_ANTENNAS, _FOR_USERS = 64, 8
 
 
-class Goal(NamedTuple):
-    """With no `effort`, the layers run as they are."""
+class Effort(NamedTuple):
+    """With no `effort`, a network's layers run as they are."""
 
-    objective: str = "sum"
     effort: str | None = None
     gamma: float = TRAINED_GAMMA
+    skips_layers: bool = False
+    guarded: bool = False  # Whether a trained rule's result competes with simple answers
 
 
 def needed_layers(layers: int, antennas: int, users: int) -> int:
@@ -36,39 +44,95 @@ def needed_layers(layers: int, antennas: int, users: int) -> int:
     return layers // 2 + 1 if users <= antennas // _AMPLE_ANTENNAS * _FOR_USERS else layers
 
 
-def solve(
-    link: Link, network: Network, goal: Goal, V: Matrix | None = None, skips_layers: bool = False
-) -> Matrix:
-    """Improve V, or with none, start from error-aware RZF."""
-    if skips_layers and link.structure.is_textbook:
+def solve(link: Link, network: Network, how: Effort, V: Matrix | None = None) -> Matrix:
+    """Improve V, or with none, start anew. `network` is for the plain sum rate on one band."""
+    if link.has_goal or link.structure.is_carrier:
+        candidates = _of_general_rule(link, how, V)
+    elif how.guarded and not link.structure.is_textbook:
+        candidates = [Candidate(_trained(link, network, how, V))]
+    else:
+        return _trained(link, network, how, V)
+    return simple.best_of(link, candidates + _others(link, how), how.gamma)
+
+
+def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidate]:
+    def run(link: Link, V: Matrix | None) -> tuple[Matrix, Matrix | None]:
+        if link.goal.objective in SUMS and not (
+            link.goal.min_rate or link.goal.demand or link.max_rate
+        ):
+            link = link if how.effort == "fast" else search.without_duplicates(link)
+        V, duals = general.solve(link, how.effort or "default", how.gamma, V)
+        return V, duals.extras
+
+    found, extras = run(link, V)
+    if not (link.structure.has_common_stream and extras):
+        return [Candidate(found)]
+    candidates = [Candidate(found, shares=extras[:, extras.columns - link.users :])]
+    if link.goal != Goal():
+        private, _ = run(_without_common_stream(link), None)
+        candidates.append(Candidate(simple.beside([private, zeros_like(private[:, :1])]), 0))
+    return candidates
+
+
+def _without_common_stream(link: Link) -> Link:
+    return link._replace(structure=link.structure._replace(has_common_stream=False))
+
+
+def _others(link: Link, how: Effort) -> list[Candidate]:
+    """The simple answers, and what the trained rules make of the problem without its terms."""
+    structure, goal, found = link.structure, link.goal, []
+    if goal.objective != "sum":
+        return []
+    plain = link._replace(goal=Goal(), max_rate=None, total_streams=None)
+    plain = plain._replace(structure=structure._replace(has_probes=False, has_common_stream=False))
+    if link.bands.length == 1:
+        plain = plain._replace(structure=plain.structure._replace(is_carrier=False))
+        relaxed = []
+        if (link.has_goal or structure.is_carrier) and not plain.structure.is_textbook:
+            relaxed.append(plain)
+        if link.user_antennas == 1:
+            relaxed.append(_as_textbook(plain))
+        for each in relaxed:
+            kernels = shipped_kernels(each.structure.is_textbook, how.effort == "fast")
+            network = Network(*(tf.constant(kernels[x], link.H.dtype) for x in Network._fields))
+            V = _trained(each, network, how._replace(effort=how.effort or "default"), None)
+            found.append((V.like(link.H), tuning.HANDICAP_OF_TRAINED))
+    found.append((simple.single_user(plain), tuning.HANDICAP))
+    if link.error_covariance is not None:
+        found.append((simple.statistical_beams(plain), tuning.HANDICAP))
+    return [Candidate(simple.fitted(link, V), handicap) for V, handicap in found]
+
+
+def _as_textbook(link: Link) -> Link:
+    """With one limit on all the power, errors that are alike in all directions, and one site."""
+    return link._replace(
+        error_profile=None,
+        error_covariance=None,
+        limits=(zeros_like(link.root_power) + 1,),
+        serving=None,
+        structure=Structure(),
+    )
+
+
+def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Matrix:
+    selects = how.effort in ("default", "best")
+    if how.skips_layers and link.structure.is_textbook:
         network = network.last(needed_layers(network.layers, link.H.rows, link.users))
 
     def refine(link: Link) -> Matrix:
-        return _refine(_cautious(link, goal.gamma), network, goal, V)
+        link = _cautious(link, how.gamma)
+        if link.structure.is_textbook:
+            rule = LearnedGram(link, network, selects)
+            first = rule.start(V) if V else rule.start_from_rzf()
+            return rule.finish(rule.run(first, network.layers))
+        link = link.with_unit_weights()
+        link = search.without_duplicates(link) if selects else link
+        return LearnedDualLink(link, network).solve(V or starts.rzf(link), network.layers)
 
-    if goal.effort == "best" and goal.objective == "sum":
-        return selection.searched(link, refine, goal.gamma)
-    return refine(link)
+    return search.searched(link, refine, how.gamma) if how.effort == "best" else refine(link)
 
 
 def _cautious(link: Link, gamma: float) -> Link:
     """With the errors that make layers trained for the 5 % quantile suit another."""
     deeper = outage.depth(gamma) - outage.depth(TRAINED_GAMMA)
     return errors.scaled(link, _CAUTION**deeper) if deeper else link
-
-
-def _refine(link: Link, network: Network, goal: Goal, V: Matrix | None) -> Matrix:
-    selects = goal.effort in ("default", "best")
-    if link.structure.is_carrier:
-        link = link.with_unit_weights()
-        joint = carrier.JointWmmse(link, goal.objective, goal.effort or "default")
-        return joint.solve(V or carrier.first_beams(link), joint.iterations)
-    if goal.objective != "sum":
-        iterations = _FAIR_ITERATIONS[goal.effort] * (1 if link.structure.has_one_limit else 2)
-        return PowerControl(link, goal.objective).solve(V or starts.rzf(link), iterations)
-    if link.structure.is_textbook:
-        rule = LearnedGram(link, network, selects)
-        return rule.finish(rule.run(rule.start(V) if V else rule.start_from_rzf(), network.layers))
-    link = link.with_unit_weights()
-    link = selection.without_duplicates(link) if selects else link
-    return LearnedDualLink(link, network).solve(V or starts.rzf(link), network.layers)

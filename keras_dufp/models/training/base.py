@@ -10,7 +10,7 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.batches import interleaved
 from keras_dufp.arguments import checks
 from keras_dufp.channels.error_models import error_model_config
-from keras_dufp.downlink import objectives
+from keras_dufp.downlink import drawn
 from keras_dufp.downlink.link import Link
 from keras_dufp.export import export_model
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
@@ -195,7 +195,7 @@ class BeamformingModel(CheckedModel):
                 if injection is self.injection and iterates[-1] is result and objective == "sum":
                     last = tf.reshape(draws, [-1, len(iterates), shape[-1]])[:, -1]
             else:
-                nominal = [objectives.exact(objective, link, V) for V in iterates]
+                nominal = [drawn.exact(objective, link, V) for V in iterates]
                 draws = tf.tile(tf.stack(nominal, 1), [1, 1, shape[-1]])
             terms.append(_Term(None, tf.reshape(draws, shape), len(iterates)))
         if last is None:

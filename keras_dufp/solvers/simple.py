@@ -1,0 +1,81 @@
+"""Simple answers, and the choice among beamformers that keeps the solver from losing to them."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from keras_dufp.algebra import Matrix, constant
+from keras_dufp.algebra.entrywise import first_greatest, log, over, zeros_like
+from keras_dufp.algebra.groups import bands, group_sums, joined_bands
+from keras_dufp.algebra.loops import repeat
+from keras_dufp.algebra.stacks import beside
+from keras_dufp.downlink import errors, forms
+from keras_dufp.downlink.limits import allowed_streams, filled, unit_columns
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.merit import Merit, merit
+from keras_dufp.solvers import eigenbeams, tuning
+
+
+class Candidate(NamedTuple):
+    V: Matrix
+    # By this share of the objective it must beat the best before it. The merit is an estimate.
+    handicap: float = tuning.HANDICAP
+    shares: Matrix | None = None  # Of its common rate
+
+
+def fitted(link: Link, V: Matrix) -> Matrix:
+    """Private beams, scaled to meet the limits and caps, beside an empty common stream."""
+    V = forms.within_caps(link, filled(link, allowed_streams(link, V), by_site=False))
+    return beside([V, zeros_like(V[:, :1])]) if link.structure.has_common_stream else V
+
+
+def single_user(link: Link) -> Matrix:
+    """In each group, the eigenbeams of the user who earns most alone."""
+    V = unit_columns(link.served_part(eigenbeams.eigenbeams(link, tuning.EIGEN_ITERATIONS)))
+    rates = group_sums(log(1 + eigenbeams.strengths(link, V)), link.users)
+    worth = rates * link.bands.sums(link.weights) * link.is_on
+    return V * link.each_stream(
+        first_greatest(worth + group_sums(eigenbeams.strengths(link, V), link.users) * 1e-12)
+    )
+
+
+def statistical_beams(link: Link) -> Matrix:
+    """The leading eigenvectors of `H_k H_k^H + C_k`, for when the errors hold most of the gain."""
+    sums, users, size = link.bands.sums, link.users, link.user_antennas
+    C = sums(link.error_covariance)
+    first = constant((np.arange(link.H.columns) % size == 0)[None] * 1.0, C.dtype)
+
+    def multiply(_: tf.Tensor, V: Matrix) -> Matrix:
+        own = bands(V.T, users).T
+        of_errors = joined_bands((errors.family.members(C) @ own).T, users).T.like(V)
+        return unit_columns(of_errors + eigenbeams.correlated(link, V))
+
+    V = eigenbeams.eigenbeams(link, 0) * first
+    return repeat(tuning.COVARIANCE_ITERATIONS, multiply, V) * link.each_stream(link.is_on)
+
+
+def best_of(link: Link, candidates: list[Candidate], gamma: float) -> Matrix:
+    """Floors come before the objective. One loop serves all, so the merit is compiled once."""
+    first, count = candidates[0].V, len(candidates)
+    if count == 1:
+        return first
+    handicaps, picks = (
+        tf.constant([x.handicap for x in candidates], first.dtype),
+        tf.eye(count, dtype=first.dtype),
+    )
+    shares = next((x.shares for x in candidates if x.shares), None)
+
+    def compare(index: tf.Tensor, carry: tuple[Matrix, Merit]) -> tuple[Matrix, Merit]:
+        best, to_beat = carry
+        flags = tf.unstack(tf.gather(picks, index))
+        V, *rest = (x.V.like(first) * flag for x, flag in zip(candidates, flags, strict=True))
+        found = merit(link, V := sum(rest, V).settle(), gamma, shares)
+        lead = (found.value - to_beat.value) / (found.scale + to_beat.scale) * 2
+        lead -= tuning.SHORTFALL_PRICE * (found.shortfall - to_beat.shortfall)
+        # The first is taken as it is.
+        better = over(over(lead - tf.gather(handicaps, index), 0) + flags[0], 0)
+        return tf.nest.map_structure(lambda x, y: x * better + y * (1 - better), (V, found), carry)
+
+    zero = zeros_like(first.power)
+    return repeat(count, compare, (first, Merit(zero, zero, zero)))[0]
