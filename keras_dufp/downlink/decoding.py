@@ -7,7 +7,7 @@ The row `c_k` is `T_k^-1 H_k^H V` in the user's own columns, and `-W_k H_k^H V` 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,7 +32,7 @@ class Caution(NamedTuple):
     foreign: float = 1.0  # The share of the errors in other beams that counts as noise
     own: float = 0.0  # The same for a user's own beams, whose errors only make its signal vary
     margin: float = 0.0  # In bit/s/Hz over `max_rate`, where errors are all of the interference
-    softness: Matrix | float = 0.0  # Of the cap, as a share of it
+    softness: Any = None  # Of the cap's corner, as a share of it. With None, there is no cap
 
 
 class Columns(NamedTuple):
@@ -79,7 +79,7 @@ class Softened(NamedTuple):
     bend: Matrix  # Of a parabola that stays under it, so no Newton step jumps over the corner
 
 
-def soft_minimum(x: Matrix, bound: Matrix, softness: Matrix | float) -> Softened:
+def soft_minimum(x: Matrix, bound: Matrix, softness: Any) -> Softened:
     """`min(x, bound)` for positive x, with a hyperbola for its corner. It is 0 at 0."""
     bound = minimum(bound, _NO_CAP)
     corner, gap = (minimum(bound, 2) * softness).abs2 + 1e-12, bound - x
@@ -125,7 +125,7 @@ def _decoding(
 ) -> Decoding:
     """It uses `T^-1 own = I^-1 own (1 + g)^-1`, which in blocks keeps the weak streams exact."""
     rates, shrink, bend = heard.rates(), (1 + heard.g).inverse_root.adjoint, None
-    if link.max_rate is not None and caution.softness:
+    if link.max_rate is not None and caution.softness is not None:
         basis = eigenbasis(heard.g)
         g = eigenvalues(heard.g, basis)
         spread = caution.margin * stray * link.user_antennas / heard.interference.trace

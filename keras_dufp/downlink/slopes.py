@@ -11,8 +11,9 @@ from keras_dufp.algebra.factors import bounded_root
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink.objectives import OBJECTIVES, OF_RATES_ALONE, WITHOUT_CURVATURE, Outcome
 
-# Differences over so wide a share of each value also see a corner that is near.
-_STEP = 0.05
+# As shares of each value. That of the rates is wide, so that it sees a corner that is near. That of
+# the forms is narrow, so that a matrix of readings stays invertible.
+_STEP_OF_RATES, _STEP_OF_FORMS = 0.05, 1e-3
 # In bit/s/Hz. An objective may be infinite at a rate of 0.
 _LEAST_RATE = 1e-9
 
@@ -48,7 +49,7 @@ def slopes_of(objective: str, at: Outcome, reach: Matrix | None = None) -> Slope
     moved = min(moved, users) if objective in OF_RATES_ALONE else moved
     if moved:
         assert reach is not None
-        steps = _STEP * beside([x[:, :users], reach])
+        steps = beside([_STEP_OF_RATES * x[:, :users], _STEP_OF_FORMS * reach])
         units = np.eye(moved, x.columns)
         found = gradient(x + steps * constant(np.r_[0 * units[:1], units, -units], x.dtype))
     else:

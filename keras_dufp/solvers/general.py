@@ -63,8 +63,7 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
         stacks.by_user(link.H, link.users, link.bands)
 
     def iterate(index: tf.Tensor, at: Point) -> Point:
-        zero = zeros_like(at.V.power)
-        progress, momentum, softness = (zero + x for x in tf.unstack(tf.gather(plan, index)))
+        progress, momentum, softness = tf.unstack(tf.gather(plan, index))
         measured = newton.measure(link, at.V, at.duals.extras, gamma, softness)
         step = newton.newton_step(link, measured, newton.started(link, measured, at.duals, index))
         heard, worth = measured.decodings[0].heard, step.duals.rates[:, : link.users]

@@ -70,7 +70,7 @@ def prices_rates(link: Link) -> bool:
 
 
 def measure(
-    link: Link, V: Matrix, extras: Matrix | None, gamma: float, softness: Matrix | float
+    link: Link, V: Matrix, extras: Matrix | None, gamma: float, softness: tf.Tensor | float
 ) -> Measured:
     """With no `extras`, they get their first values."""
     goal, caution = link.goal, tuning.caution(link, gamma, softness)

@@ -93,7 +93,7 @@ def _anchored(link: Link, anchors: Matrix, rates: Matrix) -> Matrix:
 
 
 def scheduled(
-    link: Link, at: Schedule, heard: Reception, prices: Matrix, progress: Matrix
+    link: Link, at: Schedule, heard: Reception, prices: Matrix, progress: tf.Tensor
 ) -> Schedule:
     """What each group keeps at a `progress` from 0 to 1, for rates at these prices.
 
@@ -103,7 +103,8 @@ def scheduled(
     if not _is_selective(link):
         return at
     first, last = tuning.DROPS
-    bands, served, progress = link.bands, at.served, clip((progress - first) / (last - first), 0, 1)
+    bands, served = link.bands, at.served
+    progress = tf.minimum(tf.maximum((progress - first) / (last - first), 0), 1)
     rates = bands.sums(heard.stream_rates(link.max_rate)).small * served
     worth = rates * link.each_stream(maximum(prices, 0) + TINY)
     rates = (rates / maximum(bands.sums(over(link.gain.row_sums)), 1)).settle()
@@ -111,7 +112,7 @@ def scheduled(
     if bands.length > 1:
         is_scheduler = link.goal.objective in OF_RATES_ALONE and not link.has_floors
         slowest = maximum(tuning.FAINT_SHARE * best, tuning.SLOWEST_RATE * is_scheduler)
-        kept = over(rates - progress * slowest, 0)
+        kept = over(rates - slowest * progress, 0)
     anchors = at.anchors and _anchored(link, at.anchors, rates)
     if anchors:
         # A user leaves its worst groups first, and never its anchor.
@@ -122,5 +123,5 @@ def scheduled(
         return Schedule(kept, anchors)
     # If all groups dropped a stream at once, they would all drop the same user.
     delay = clip(_phases(link, zeros_like(most)), _MARGIN, 1 - _MARGIN)
-    count = most * exp((1 - progress) * log(served.columns / most)) - delay
+    count = most * exp(log(served.columns / most) * (1 - progress)) - delay
     return Schedule(kept * leading((worth + TINY**2) * kept, count), anchors)

@@ -3,7 +3,8 @@
 Prices are in units of the objective's scale, so 1 is what doubling all its arguments would gain.
 """
 
-from keras_dufp.algebra import Matrix
+import tensorflow as tf
+
 from keras_dufp.downlink import outage
 from keras_dufp.downlink.decoding import Caution
 from keras_dufp.downlink.link import Link
@@ -31,7 +32,7 @@ SOFTNESS = (0.3, 0.03)
 OWN, FOREIGN, MARGIN = 0.3, 0.18, 0.5
 
 
-def caution(link: Link, gamma: float, softness: Matrix | float) -> Caution:
+def caution(link: Link, gamma: float, softness: tf.Tensor | float) -> Caution:
     """The quantile of one band suffers more from other beams' errors than a mean does."""
     deep = max(outage.depth(gamma), 0)
     foreign = 1 + (FOREIGN * deep if link.bands.length == 1 else 0)
