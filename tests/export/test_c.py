@@ -1,6 +1,7 @@
 """The C export of our models, built and called as a program would."""
 
 import ctypes
+import platform
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +18,7 @@ from test_export import CASES
 
 import keras_dufp as dufp
 import reference
+from keras_dufp.export.c.interface import runtime
 from programs import ROOT
 
 pytestmark = [c_support.needs_compiler, pytest.mark.filterwarnings("error:.*not checked")]
@@ -76,6 +78,38 @@ def test_each_compiler_and_width_gives_the_beams_of_keras(compiler, flags, fast)
         status, found = run(channel=H[:n], **{name: x[:n] for name, x in LINK.items()})
         assert status == 0
         assert_same_beams(found["beamformer"], fast[1][:n])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "gcc -Ofast -fno-finite-math-only -std=gnu11",
+        "clang -funsafe-math-optimizations -fno-honor-nans",
+        "clang -ffast-math -fhonor-infinities",
+    ],
+)
+def test_unsafe_flags_are_harmless(flags, fast):
+    compiler, *flags = flags.split()
+    # Without AVX-512 the exponential rounds by a sum, which such flags would cancel.
+    run = program(fast[0], compiler, ["-O1", "-DDUFP_LANES=4", *flags])
+    broken = H.copy()
+    broken[0, 0, 0] = np.nan
+    status, found = run(channel=broken, **LINK)
+    assert status == 1
+    assert not found["beamformer"][0].any()
+    assert_same_beams(found["beamformer"][1:], fast[1][1:])
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it looks for x86 instructions")
+@pytest.mark.parametrize("compiler", ["gcc", "clang"])
+def test_iso_c_keeps_the_fused_products_and_fast_math_is_refused(compiler, tmp_path):
+    code = runtime("vectors.h") + "vec f(vec a, vec b, vec c) { return square(a) + b * c; }\n"
+    (tmp_path / "f.c").write_text(code)
+    flags = ["-std=c11", "-O2", "-march=haswell", "-S", "-Wno-unused-command-line-argument", "f.c"]
+    assert "vfmadd" in c_support.build(compiler, *flags, cwd=tmp_path).read_text()
+    with pytest.raises(AssertionError, match="must see NaN"):
+        c_support.build(compiler, "-ffast-math", *flags, cwd=tmp_path)
 
 
 def test_a_zero_or_broken_channel_leaves_its_neighbours_alone(loaded):

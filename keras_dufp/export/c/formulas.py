@@ -16,9 +16,14 @@ FORMULAS = {
     "add": Formula("({} + {})", np.add),
     "multiply": Formula("({} * {})", np.multiply),
     "divide": Formula("({} / {})", np.divide),
+    # Unlike "divide", it never becomes a product with the reciprocal of a constant.
+    "exact_divide": Formula("({} / {})", np.divide),
     "square": Formula("square({})", np.square),
-    "maximum": Formula("larger({}, {})", np.maximum),
-    "minimum": Formula("smaller({}, {})", np.minimum),
+    "maximum": Formula("larger_or_nan({}, {})", np.maximum),
+    "minimum": Formula("smaller_or_nan({}, {})", np.minimum),
+    # These are faster, but the first argument must not be NaN.
+    "bounded_maximum": Formula("larger({}, {})", np.maximum),
+    "bounded_minimum": Formula("smaller({}, {})", np.minimum),
     "abs": Formula("magnitude({})", np.abs),
     "sqrt": Formula("root({})", np.sqrt),
     "exp": Formula("exponential({})", np.exp),
@@ -40,5 +45,6 @@ FORMULAS = {
     "erf": Formula("each(erff, {})", special.erf),
     "erfc": Formula("each(erfcf, {})", special.erfc),
     "atan2": Formula("each_pair(atan2f, {}, {})", np.atan2),
+    "fmod": Formula("each_pair(fmodf, {}, {})", np.fmod),
     "pow": Formula("each_pair(powf, {}, {})", np.power),
 }

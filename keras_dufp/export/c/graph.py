@@ -134,9 +134,10 @@ class Graph:
                 return self.table(known[0], FORMULAS[formula].evaluate(*known[1]))
         if (simpler := self._simplified(formula, *full)) is not None:
             return simpler
-        if formula in ("maximum", "minimum") and is_constant(tensors[1]):
-            # In C these pass on a NaN in their second argument.
-            tensors = tensors[::-1]
+        if formula in ("maximum", "minimum"):
+            tensors = tensors[::-1] if is_constant(tensors[1]) else tensors
+            if is_constant(tensors[0]) and not np.isnan(decoded(tensors[0])).any():
+                formula = f"bounded_{formula}"
         operands = [x.ravel() for x in np.broadcast_arrays(*map(self.operand, tensors))]
         order = _order_in_memory(operands)
         result = np.empty(full[0].size, np.int64)

@@ -32,7 +32,7 @@ def is_constant(cells: Cells) -> bool:
     return bool((np.abs(cells) < FIRST_CELL).all())
 
 
-ZERO, ONE = encoded(0), encoded(1)
+ZERO, ONE, NAN = encoded(0), encoded(1), encoded(np.nan)
 
 
 @dataclass(eq=False)

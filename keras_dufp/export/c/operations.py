@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.export.c import integers
 from keras_dufp.export.c.graph import Graph
-from keras_dufp.export.c.nodes import ONE, ZERO, Cells, decoded, encoded, is_constant
+from keras_dufp.export.c.nodes import NAN, ONE, ZERO, Cells, decoded, encoded, is_constant
 from keras_dufp.export.c.products import matmul
 from keras_dufp.export.folding import evaluate
 
@@ -33,9 +34,9 @@ class NotFixed(Unsupported):
 
 def run(graph: Graph, op: tf.Operation, *inputs: Cells) -> Cells | list[Cells]:
     if op.type in _RULES:
-        return _RULES[op.type](graph, op, *inputs)
+        return integers.in_range(graph, op, _RULES[op.type](graph, op, *inputs))
     if op.type in _ENTRYWISE:
-        return _ENTRYWISE[op.type](graph.apply, *inputs)
+        return integers.in_range(graph, op, _ENTRYWISE[op.type](graph.apply, *inputs))
     if op.type in _MOVES:
         return _moved(op, *inputs)
     if op.op_def.is_stateful or not all(map(is_constant, inputs)):
@@ -73,10 +74,13 @@ def _elu(f: Callable, x: Cells, alpha: float = 1) -> Cells:
     return f("where", f("less", x, ZERO), f("multiply", f("expm1", x), encoded(alpha)), x)
 
 
-def _floor_quotient(f: Callable, a: Cells, b: Cells) -> Cells:
-    whole = f("rint", f("divide", a, b))
-    excess = f("multiply", f("add", f("multiply", whole, b), -a), b)
-    return f("add", whole, -f("less", ZERO, excess))
+def _is_nan(f: Callable, x: Cells) -> Cells:
+    return _not(f, f("equal", x, x))
+
+
+def _sign(f: Callable, x: Cells) -> Cells:
+    """Zero and NaN are their own signs."""
+    return f("where", f("less", ZERO, x), ONE, f("where", f("less", x, ZERO), -ONE, x))
 
 
 def _unless_zero(f: Callable, x: Cells, result: Cells) -> Cells:
@@ -104,16 +108,15 @@ _ENTRYWISE: dict[str, Callable] = {
     **dict.fromkeys(("Mul", "LogicalAnd"), _formula("multiply")),
     **dict.fromkeys(("Inv", "Reciprocal"), lambda f, x: f("divide", ONE, x)),
     "AddN": lambda f, *terms: reduce(partial(f, "add"), terms),
-    "ClipByValue": lambda f, x, low, high: f("minimum", f("maximum", x, low), high),
+    "ClipByValue": lambda f, x, low, high: f("maximum", f("minimum", x, high), low),
     "DivNoNan": lambda f, a, b: _unless_zero(f, b, f("divide", a, b)),
     "Elu": _elu,
-    "FloorDiv": _floor_quotient,
-    "FloorMod": lambda f, a, b: f("add", a, -f("multiply", _floor_quotient(f, a, b), b)),
+    "FloorMod": integers.floor_remainder,
     "Greater": lambda f, a, b: f("less", b, a),
     "GreaterEqual": lambda f, a, b: f("less_equal", b, a),
     "IsFinite": lambda f, x: f("less", f("abs", x), encoded(np.inf)),
     "IsInf": lambda f, x: f("equal", f("abs", x), encoded(np.inf)),
-    "IsNan": lambda f, x: _not(f, f("less_equal", x, encoded(np.inf))),
+    "IsNan": _is_nan,
     "LessEqual": _formula("less_equal"),
     "LogicalNot": _not,
     "LogicalOr": _formula("maximum"),
@@ -129,7 +132,7 @@ _ENTRYWISE: dict[str, Callable] = {
     "SelectV2": _formula("where"),
     "Selu": lambda f, x: f("multiply", _elu(f, x, _SELU_ALPHA), encoded(_SELU_SCALE)),
     "Sigmoid": lambda f, x: f("divide", ONE, f("add", ONE, f("exp", -x))),
-    "Sign": lambda f, x: f("add", f("less", ZERO, x), -f("less", x, ZERO)),
+    "Sign": _sign,
     "Softplus": _softplus,
     "Softsign": lambda f, x: f("divide", x, f("add", ONE, f("abs", x))),
     "SquaredDifference": lambda f, a, b: f("square", f("add", a, -b)),
@@ -141,7 +144,16 @@ def _cast(graph: Graph, op: tf.Operation, x: Cells) -> Cells:
     source, target = op.inputs[0].dtype, op.outputs[0].dtype
     if target.is_bool and not source.is_bool:
         return _not(graph.apply, graph.apply("equal", x, ZERO))
+    if source.is_integer and target.is_floating:
+        # An integer has no negative zero, whose sign a quotient or an angle would show.
+        return _unless_zero(graph.apply, x, x)
     return graph.apply("trunc", x) if target.is_integer and source.is_floating else x
+
+
+def _floor_quotient(graph: Graph, op: tf.Operation, a: Cells, b: Cells) -> Cells:
+    if op.outputs[0].dtype.is_integer:
+        return integers.floor_quotient(graph.apply, a, b)
+    return graph.apply("floor", graph.apply("exact_divide", a, b))
 
 
 def _last(x: Cells, axes: Any) -> Cells:
@@ -156,13 +168,16 @@ def _reduction(formula: str, graph: Graph, op: tf.Operation, x: Cells, axes: Cel
     rows = _last(x, fixed(axes))
     result = graph.fold(formula, rows)
     if op.type == "Mean":
-        result = graph.apply("divide", result, encoded(rows.shape[-1]))
+        mean = integers.mean if op.outputs[0].dtype.is_integer else _formula("divide")
+        result = mean(graph.apply, result, encoded(rows.shape[-1]))
     if op.type == "Any" and not rows.shape[-1]:
         result = np.zeros_like(result)
     return np.expand_dims(result, tuple(fixed(axes).flat)) if op.get_attr("keep_dims") else result
 
 
 def _first_greatest(graph: Graph, rows: Cells) -> Cells:
+    """As in TensorFlow, a NaN is passed over."""
+    rows = graph.apply("where", graph.apply("equal", rows, rows), rows, encoded(-np.inf))
     is_less = graph.apply("less", rows, graph.fold("maximum", rows)[..., None])
     positions = np.arange(rows.shape[-1])
     last = encoded(positions[-1])
@@ -170,14 +185,16 @@ def _first_greatest(graph: Graph, rows: Cells) -> Cells:
 
 
 def _top(graph: Graph, op: tf.Operation, x: Cells, count: Cells) -> list[Cells]:
-    """An entry's rank is the number of entries that come before it."""
+    """An entry's rank is the number of entries that come before it. A NaN spoils its row."""
     f, positions = graph.apply, np.arange(x.shape[-1])
     own, other = x[..., None], x[..., None, :]
     earlier = positions < positions[:, None]
     before = np.where(earlier, f("less_equal", own, other), f("less", own, other))
     wanted = encoded(np.arange(fixed(count)))[:, None]
     hits = f("equal", graph.fold("add", before)[..., None, :], wanted)
-    return [graph.fold("add", f("where", hits, y, ZERO)) for y in (other, encoded(positions))]
+    found = [graph.fold("add", f("where", hits, y, ZERO)) for y in (other, encoded(positions))]
+    greatest = graph.fold("maximum", x)[..., None]
+    return [f("where", f("equal", greatest, greatest), y, NAN) for y in found]
 
 
 def _running(formula: str, graph: Graph, op: tf.Operation, x: Cells, axis: Cells) -> Cells:
@@ -212,7 +229,9 @@ def _gather(graph: Graph, op: tf.Operation, x: Cells, positions: Cells, axis: Ce
     shape = (*positions.shape[:batch], *[1] * (index - batch), *positions.shape[batch:])
     wanted = positions.reshape(*shape, *[1] * after, 1)
     hits = graph.apply("equal", wanted, encoded(np.arange(x.shape[index])))
-    return graph.fold("add", graph.apply("where", hits, rows, ZERO))
+    found = graph.fold("add", graph.apply("where", hits, rows, ZERO))
+    # TensorFlow refuses a position that is out of range.
+    return graph.apply("where", graph.fold("maximum", hits), found, NAN)
 
 
 def _one_hot(graph: Graph, op: tf.Operation, x: Cells, depth: Cells, *values: Cells) -> Cells:
@@ -287,6 +306,7 @@ _RULES: dict[str, Callable] = {
     "Cumsum": partial(_running, "add"),
     "Einsum": _einsum,
     "ExpandDims": lambda graph, op, x, axis: np.expand_dims(x, fixed(axis).item()),
+    "FloorDiv": _floor_quotient,
     "GatherV2": _gather,
     "LeakyRelu": _leaky_relu,
     "OneHot": _one_hot,

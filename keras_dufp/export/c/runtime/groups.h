@@ -43,7 +43,7 @@ KERNEL fold_groups(vec *out, const vec *x, int size, size_t part, int groups, in
         float total = LANE(x[i], 0);
         for (int group = 1; group < groups; group++) {
             const float next = LANE(x[group / LANES * part + i], group % LANES);
-            total = is_sum ? total + next : next > total ? next : total;
+            total = is_sum ? total + next : next > total || next != next ? next : total;
         }
         EACH_VECTOR(first, groups)
             out[first / LANES * part + i] = splat(total);

@@ -1,14 +1,31 @@
 /* Vectors with one channel in each lane, as wide as the target's registers. */
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "This file must see NaN and infinity. Compile it without -ffast-math and -Ofast."
+#endif
+
+/* Other flags that reorder sums or ignore NaN are turned off here, before any inline function.
+   Products still fuse with sums, which GCC stops under -std=c11 and the like. */
+#if defined(__clang__)
+#if __clang_major__ >= 11
+#pragma clang diagnostic push
+#pragma clang diagnostic ignored "-Wunknown-pragmas"
+#pragma clang diagnostic ignored "-Wignored-pragmas"
+#pragma float_control(precise, on)
+#pragma clang diagnostic pop
+#endif
+#elif defined(__GNUC__) && (defined(__STRICT_ANSI__) || !__GCC_IEC_559)
+#pragma GCC optimize("no-unsafe-math-optimizations", "no-associative-math", "no-reciprocal-math")
+#pragma GCC optimize("signed-zeros", "fp-contract=fast")
+#elif defined(_M_FP_FAST)
+#error "This file must see NaN and infinity. Compile it without /fp:fast."
+#endif
+
 #include <limits.h>
 #include <math.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
-
-#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
-#error "This file must see NaN and infinity. Compile it without -ffast-math and -Ofast."
-#endif
 
 #ifndef DUFP_LANES
 #if !defined(__clang__) && !(defined(__GNUC__) && __GNUC__ >= 9)
@@ -133,6 +150,10 @@ INLINE vec larger(vec a, vec b) { return pick(a > b, a, b); }
 INLINE vec smaller(vec a, vec b) { return pick(a < b, a, b); }
 INLINE vec root(vec x) { return each(sqrtf, x); }
 #endif
+
+/* These give NaN instead, as TensorFlow does. A running total waits least as `a`. */
+INLINE vec larger_or_nan(vec a, vec b) { return pick(equal(b, b), larger(b, a), b); }
+INLINE vec smaller_or_nan(vec a, vec b) { return pick(equal(b, b), smaller(b, a), b); }
 
 /* Subnormal numbers are many times slower on x86. As in TensorFlow, they count as 0. The mode
    belongs to the thread, and is put back before the call returns. */
