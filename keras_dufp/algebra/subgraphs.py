@@ -2,7 +2,7 @@
 
 import graphlib
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import tensorflow as tf
@@ -37,6 +37,14 @@ def called_graph(op: tf.Operation, attribute: str, inputs: Sequence[tf.Tensor]) 
     else:
         definitions = {x.signature.name: x for x in graph.as_graph_def().library.function}
     return Subgraph(definitions, op.get_attr(attribute).name, inputs)
+
+
+def nodes_in(graph: tf.Graph) -> Iterator[Any]:
+    """The definitions of a graph's operations, and of those in all the functions that it calls."""
+    definition = graph.as_graph_def()
+    yield from definition.node
+    for function in definition.library.function:
+        yield from function.node_def
 
 
 def _in_order(nodes: Sequence[Any]) -> list[Any]:

@@ -26,7 +26,7 @@ import tensorflow as tf
 from keras_dufp.algebra import kernels, programs
 
 _FLAGS, _FLAG = "TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory"
-_GRAPH, _LIBRARY = "graph", "library"
+_GRAPH, _LIBRARY, _COMPILER = "graph", "library", "compiler"
 _DIGEST_BYTES = 32
 
 
@@ -83,15 +83,21 @@ def program(trace: Callable[[], Any], name: str | None) -> programs.Program:
 
 
 def machine_code(
-    source: Callable[[], str], build: Callable[[str], bytes], name: str | None
+    source: Callable[[], str],
+    build: Callable[[str], bytes],
+    name: str | None,
+    compiler: str | None = None,
 ) -> bytes:
-    """`build(source())`. With a `name` that stands for it, kept code needs no source."""
+    """`build(source())`. With a `name` that stands for it, kept code needs no source.
+
+    Kept code serves whichever compiler made it, unless the caller asks for another `compiler`.
+    """
     if _folders is None:
         return build(source())
-    text = functools.cache(source)
-    path = _path(f"native {os.environ.get('CC')} {name or text()}".encode())
-    if not (files := _read(path)):
-        _write(path, files := {_LIBRARY: build(text())})
+    text, wanted = functools.cache(source), os.fsencode(compiler or "")
+    path = _path(f"native {name or text()}".encode())
+    if not (files := _read(path)) or wanted not in (b"", files[_COMPILER]):
+        _write(path, files := {_LIBRARY: build(text()), _COMPILER: wanted})
     return files[_LIBRARY]
 
 

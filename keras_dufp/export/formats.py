@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +14,6 @@ from keras_dufp.export import runtimes, writers
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import files as c_files
 from keras_dufp.export.subject import Subject
-from keras_dufp.export.trials import NUM_CHANNELS
 from keras_dufp.export.verification import verify
 from keras_dufp.files import atomic_path, check_output
 from keras_dufp.files.errors import FilePath, about
@@ -24,14 +23,10 @@ class _Format(NamedTuple):
     title: str
     write: Callable
     run: Callable
-    batch_sizes: tuple[int, ...] = (NUM_CHANNELS, 1)
 
 
 _FORMATS = {
-    # XLA compiles again for each batch size.
-    "saved_model": _Format(
-        "a SavedModel", writers.write_saved_model, runtimes.saved_model, (NUM_CHANNELS,)
-    ),
+    "saved_model": _Format("a SavedModel", writers.write_saved_model, runtimes.saved_model),
     "onnx": _Format("ONNX", writers.write_onnx, runtimes.onnx),
     "litert": _Format("LiteRT", writers.write_litert, runtimes.litert),
 }
@@ -48,6 +43,7 @@ def export_model(
     users: int | None = None,
     bands: int | None = None,
     example: Any = None,
+    shared_by_bands: Collection[str] = (),
     jit_compile: bool = True,
     overwrite: bool = False,
 ) -> None:
@@ -60,7 +56,8 @@ def export_model(
     `error_covariance_imag`, `[n, K, L, L]`; `antenna_power`, `[n, L]`; `site_power`, `[n, S]`; and
     `serving`, `[n, S, K]`, as 0 and 1. Other inputs and outputs have the names of their keys in a
     dict, or of their `keras.Input`, or else `input_0`, `output_0` and so on. A SavedModel has this
-    as `serve_real` and as its default signature, and has a complex `serve` too.
+    as its signature `serving_default`, which needs no XLA. Its signature `serving_xla`, its
+    function `serve_real` and its complex `serve` are compiled with XLA.
 
     C is a source file and a header beside it, which need only a C compiler and libm. Its function
     is named after the file, and takes complex arrays as NumPy's complex64 holds them.
@@ -77,7 +74,11 @@ def export_model(
         bands: F, for a model that takes carriers, `[n, F, L, K N]`.
         example: A batch of the model's inputs, on which the export is then checked. It also gives
             the sizes and types that the model does not declare.
-        jit_compile: If false, a SavedModel needs no XLA. The other formats never do.
+        shared_by_bands: The link parameters of a carrier that have one value for all bands, so
+            that their axis of bands has the length 1. With `["error_covariance"]`, the export
+            takes the covariance as `predict_channel` gives it.
+        jit_compile: If false, a SavedModel has no `serving_xla`, and none of its functions needs
+            XLA. The other formats never do.
         overwrite: Whether to replace an earlier export.
 
     Raises:
@@ -93,14 +94,15 @@ def export_model(
         _check_loadable(path)
     if format == "c":
         c_files.check_paths(path, overwrite)
-    subject = Subject(model, antennas, users, bands, example)
+    subject = Subject(model, antennas, users, bands, example, shared_by_bands)
     if format == "c":
         _export_c(subject, path, overwrite)
         return
     chosen, options = _FORMATS[format], {"jit_compile": jit_compile} if is_saved_model else {}
     with atomic_path(path, overwrite=overwrite) as partial, _reported(subject, path, chosen.title):
         chosen.write(subject, partial, **options)
-        verify(subject, functools.partial(chosen.run, partial), chosen.batch_sizes)
+        # XLA would compile again for a second batch size.
+        verify(subject, functools.partial(chosen.run, partial), alone=not is_saved_model)
 
 
 def _export_c(subject: Subject, path: FilePath, overwrite: bool) -> None:
@@ -112,7 +114,7 @@ def _export_c(subject: Subject, path: FilePath, overwrite: bool) -> None:
         files = c_files.Files(subject, path)
         source.write_text(files.source, encoding="utf-8")
         header.write_text(files.header, encoding="utf-8")
-        verify(subject, files.run, (NUM_CHANNELS, 1))
+        verify(subject, files.run)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,7 @@
 """Works out what a model takes: from its `keras.Input`s, an example, or the sizes of a channel."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import keras
@@ -9,9 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
-from keras_dufp.downlink.parameters import CELL_ARRAYS, PARAMETERS, full_shape
+from keras_dufp.downlink.parameters import AXES, CELL_ARRAYS, PARAMETERS, full_shape, group_size_of
 from keras_dufp.export import signature
-from keras_dufp.export.signature import CHANNEL
+from keras_dufp.export.signature import CHANNEL, Specs
 
 # In the order of an export's arguments.
 LINK_INPUTS = (*PARAMETERS, *CELL_ARRAYS)
@@ -122,6 +122,36 @@ def channel_spec(
 def link_spec(name: str, problem: Mapping[str, Any]) -> tf.TensorSpec:
     """A link parameter with a value for each channel of the problem, and for each of its bands."""
     return tf.TensorSpec(full_shape(name, problem), link_type(name), name)
+
+
+def shared_specs(
+    names: Collection[str], specs: Specs, link: Mapping[str, Any], fixed: Collection[str]
+) -> dict[str, tf.TensorSpec]:
+    """These link parameters of a carrier, with one value for all bands."""
+    if not group_size_of(link):
+        raise ValueError("`shared_by_bands` is for a model with `bands_per_precoder`.")
+    known, shared = [name for name in LINK_INPUTS if name in specs], {}
+    for name in [names] if isinstance(names, str) or not np.iterable(names) else names:
+        if not isinstance(name, str) or name not in known:
+            raise ValueError(
+                f"`shared_by_bands` must name link parameters among the export's inputs, {known}. "
+                f"Received: {name!r}"
+            )
+        own = specs[name].shape
+        shape = [None, 1, *own[len(own) - len(AXES[name]) :]]
+        if varies_by_band(name, link) or (name in fixed and own.as_list() != shape):
+            raise ValueError(
+                f"`shared_by_bands` gives `{name}` the shape {shape}, but the model or the "
+                "`example` has a value for each band."
+            )
+        shared[name] = tf.TensorSpec(shape, specs[name].dtype, name)
+    return shared
+
+
+def varies_by_band(name: str, link: Mapping[str, Any]) -> bool:
+    """Whether a model's own parameter has more than one value on the axis of bands."""
+    shape = np.shape(link.get(name, 0))
+    return len(shape) > len(AXES[name]) and shape[0] > 1
 
 
 def link_type(name: str) -> tf.DType:

@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_dufp.export import child, isolation
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.child import Arrays
+from keras_dufp.export.signature import PLAIN_SIGNATURE, XLA_SIGNATURE
 
 
 class NotChecked(Exception):
@@ -18,9 +19,10 @@ class NotChecked(Exception):
 
 
 def saved_model(path: Path, feeds: list[Arrays]) -> list[Arrays]:
-    function = tf.saved_model.load(str(path)).signatures["serving_default"]
+    signatures = tf.saved_model.load(str(path)).signatures
+    functions = [signatures[x] for x in (PLAIN_SIGNATURE, XLA_SIGNATURE) if x in signatures]
     try:
-        return [function(**tf.nest.map_structure(tf.constant, feed)) for feed in feeds]
+        return [f(**tf.nest.map_structure(tf.constant, feed)) for f in functions for feed in feeds]
     except tf.errors.OpError as error:
         reason = f"TensorFlow cannot run it: {error.message}"
         if "XLA" in error.message:

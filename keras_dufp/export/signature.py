@@ -11,6 +11,8 @@ import tensorflow as tf
 Specs = Mapping[str, tf.TensorSpec]
 
 CHANNEL, BEAMFORMER = "channel", "beamformer"
+# A SavedModel's. TensorFlow Serving calls the first, and has XLA off unless it is told otherwise.
+PLAIN_SIGNATURE, XLA_SIGNATURE = "serving_default", "serving_xla"
 
 
 def carried_type(dtype: Any) -> tf.DType:

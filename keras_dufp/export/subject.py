@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,6 +26,7 @@ class Subject:
         link: The link parameters of the first layer that holds some.
         defaults: Those of them that are inputs. They come last among the inputs.
         example: The caller's values of some of the inputs.
+        weights: The model's.
     """
 
     def __init__(
@@ -35,18 +36,20 @@ class Subject:
         users: int | None = None,
         bands: int | None = None,
         example: Any = None,
+        shared_by_bands: Collection[str] = (),
     ) -> None:
         if not isinstance(model, keras.Model):
             raise ValueError(f"`model` must be a Keras model. Received: {type(model).__name__}")
         self.model, self._is_ours = model, hasattr(model, "serves_any_link")
-        holders = (x for x in self.layers if callable(getattr(x, "link", None)) and _is_our(x))
-        self.link: dict[str, Any] = next((layer.link() for layer in holders), {})
+        self.link = link_in(self.layers)
         self._check_link()
         self._structure: Any = CHANNEL
         self._outputs: Specs | None = None
 
         sizes = Sizes(**Sizes(bands, antennas, users).given())
         specs = self._read_inputs(sizes, example)
+        if shared_by_bands:
+            specs |= inputs.shared_specs(shared_by_bands, specs, self.link, self._fixed_inputs())
         self.defaults = {x: self.link[x] for x in LINK_INPUTS if x in specs and x in self.link}
         others = sorted((x for x in specs if x not in self.defaults), key=lambda x: x != CHANNEL)
         self.inputs: Specs = {name: specs[name] for name in (*others, *self.defaults)}
@@ -55,6 +58,7 @@ class Subject:
             model.adapt_to_size(*self.inputs[CHANNEL].shape[-2:])
         elif not model.built:
             self._probe(1)
+        self.weights: list[keras.Variable] = model.weights
         if sizes.given() and CHANNEL not in specs:
             entries = [*self.inputs.values(), *self.outputs.values()]
             inputs.check_sizes_occur(sizes, entries, user_antennas_of(self.link))
@@ -173,6 +177,11 @@ class Subject:
             found[name] = tf.TensorSpec(shape, inputs.link_type(name), name)
         return found
 
+    def _fixed_inputs(self) -> list[str]:
+        """Those whose shapes a `keras.Input` or the example has settled."""
+        is_declared = inputs.declared_inputs(self.model) is not None
+        return tf.nest.flatten(self._structure) if is_declared else list(self.example)
+
     def _check_link(self) -> None:
         for name in self.link.keys() & LINK_INPUTS:
             if np.ndim(self.link[name]) > len(AXES[name]) + bool(group_size_of(self.link)):
@@ -193,6 +202,12 @@ class Subject:
             yield
         finally:
             self.model.size = size
+
+
+def link_in(layers: Iterable[keras.Layer]) -> dict[str, Any]:
+    """The link parameters of the first layer that holds some."""
+    holders = (x for x in layers if callable(getattr(x, "link", None)) and _is_our(x))
+    return next((layer.link() for layer in holders), {})
 
 
 def _is_our(layer: keras.Layer) -> bool:

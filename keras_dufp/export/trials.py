@@ -1,30 +1,44 @@
 """The inputs on which an export is compared with Keras."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any, Protocol
 
+import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments.problems import total_power, with_defaults
-from keras_dufp.downlink.parameters import user_antennas_of
+from keras_dufp.downlink.parameters import AXES, KEYWORDS, user_antennas_of
 from keras_dufp.export.child import Arrays
-from keras_dufp.export.inputs import LINK_INPUTS
-from keras_dufp.export.signature import CHANNEL
-from keras_dufp.export.subject import Subject
+from keras_dufp.export.signature import CHANNEL, Specs
 
-NUM_CHANNELS = 12
+# Large items, such as whole carriers, take long in Keras, and each of them already shows much.
+_MOST_ITEMS, _FEWEST_ITEMS, _ENTRIES = 12, 2, 2**17
 _SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)
 
 
-def trials(subject: Subject, rng: np.random.Generator) -> Iterator[Arrays]:
+class Original(Protocol):
+    """What an export is to equal: a `Subject`, whose attributes these are, or a solver's kernel."""
+
+    inputs: Specs
+    link: dict[str, Any]
+    example: Arrays
+    weights: list[keras.Variable]
+
+    def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]: ...
+
+
+def trials(original: Original, rng: np.random.Generator) -> Iterator[Arrays]:
     """Batches to try in turn. The second is for a model that needs its real inputs positive."""
-    values = {name: _drawn(name, spec, subject, rng) for name, spec in subject.inputs.items()}
-    rows = np.arange(NUM_CHANNELS)
-    given = {name: x.take(rows, 0, mode="wrap") for name, x in subject.example.items()}
-    free = [name for name in values if name not in (*LINK_INPUTS, *given)]
+    specs, link = original.inputs, original.link
+    entries = sum(spec.shape[1:].num_elements() for spec in specs.values())
+    count = int(np.clip(_ENTRIES // max(entries, 1), _FEWEST_ITEMS, _MOST_ITEMS))
+    values = {name: _drawn(name, spec, count, link, rng) for name, spec in specs.items()}
+    given = {name: x.take(np.arange(count), 0, mode="wrap") for name, x in original.example.items()}
+    free = [name for name in values if name not in (*AXES, *given)]
     for name in filter(lambda name: np.iscomplexobj(values[name]), free):
-        values[name] *= np.sqrt(_gains(name, values[name].shape, subject.link, rng))
-    types = {name: spec.dtype.as_numpy_dtype for name, spec in subject.inputs.items()}
+        values[name] *= np.sqrt(_gains(name, values[name].shape, link, rng))
+    types = {name: spec.dtype.as_numpy_dtype for name, spec in specs.items()}
     values = {name: x.astype(types[name]) for name, x in (values | given).items()}
     yield values
     if signed := [name for name in free if values[name].dtype.kind == "f"]:
@@ -38,31 +52,31 @@ def normal(rng: np.random.Generator, shape: list | tuple, is_complex: bool) -> n
 
 
 def _drawn(
-    name: str, spec: tf.TensorSpec, subject: Subject, rng: np.random.Generator
+    name: str, spec: tf.TensorSpec, count: int, link: Arrays, rng: np.random.Generator
 ) -> np.ndarray:
     """A link parameter gets other values than the model's own, which shows if it is ignored."""
-    shape = [NUM_CHANNELS, *spec.shape[1:]]
+    shape = [count, *spec.shape[1:]]
     if not (spec.dtype.is_floating or spec.dtype.is_complex):
         return rng.integers(2, size=shape)
-    if name not in LINK_INPUTS:
+    if name not in AXES:
         return normal(rng, shape, spec.dtype.is_complex)
     usual = with_defaults({})
     if name == "error_covariance":
-        value = subject.link.get(name, usual["error_variance"] * np.eye(shape[-1]))
+        value = link.get(name, usual["error_variance"] * np.eye(shape[-1]))
         return np.broadcast_to(value, shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))
-    value = np.broadcast_to((usual | subject.link).get(name, 1.0), shape)
+    value = np.broadcast_to((usual | link).get(name, 1.0), shape)
     return rng.permuted(value, axis=-2) if name == "serving" else value * rng.uniform(0.5, 2, shape)
 
 
 def _gains(name: str, shape: tuple[int, ...], link: Arrays, rng: np.random.Generator) -> np.ndarray:
     """The mean squares of a complex input in the model's own units, from weak to strong."""
-    level = 10 ** (rng.uniform(*_SNR_DB, (NUM_CHANNELS, 1)) / 10)
+    level = 10 ** (rng.uniform(*_SNR_DB, (shape[0], 1)) / 10)
     floor = _least_gain(link, shape[-2] if name == CHANNEL else 1)
     size, inner = user_antennas_of(link), tuple(range(1, len(shape)))
     users, spare = divmod(shape[-1], size)
     if name != CHANNEL or spare or floor.size not in (1, users):
         return np.expand_dims(floor.mean() * level[:, 0], inner)
-    gain = floor * level * 10 ** (rng.uniform(*_USERS_SPREAD_DB, (NUM_CHANNELS, users)) / 10)
+    gain = floor * level * 10 ** (rng.uniform(*_USERS_SPREAD_DB, (shape[0], users)) / 10)
     # Programs pad with zero channels to serve fewer users.
     gain[-1, 1:2] = 0
     return np.expand_dims(np.repeat(gain, size, -1), inner[:-1])
@@ -70,7 +84,9 @@ def _gains(name: str, shape: tuple[int, ...], link: Arrays, rng: np.random.Gener
 
 def _least_gain(link: Arrays, antennas: int) -> np.ndarray:
     """The gain of each user that stands out of neither the noise nor the error."""
-    link = with_defaults({"noise": 1.0} | link)
+    if "error_profile" in link:
+        link = link | {"error_variance": link["error_profile"].mean(-1)}
+    link = with_defaults({"noise": 1.0} | {name: link[name] for name in KEYWORDS if name in link})
     error = link.get("error_variance")
     if error is None:
         error = np.diagonal(link["error_covariance"], 0, -2, -1).real.mean(-1)

@@ -1,20 +1,23 @@
 """Compares an export with Keras on a few inputs. Converters can be wrong in silence."""
 
+import itertools
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.downlink.parameters import AXES
 from keras_dufp.export import signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.child import Arrays
-from keras_dufp.export.inputs import LINK_INPUTS
 from keras_dufp.export.runtimes import NotChecked
-from keras_dufp.export.subject import Subject
-from keras_dufp.export.trials import NUM_CHANNELS, normal, trials
+from keras_dufp.export.trials import Original, normal, trials
+
+# It takes batches and gives their outputs, both as real parts. An export with several functions
+# gives the outputs of one after those of the other.
+Run = Callable[[list[Arrays]], list[Arrays]]
 
 # An output may be off by `_TOLERANCE` of its norm, plus `_MARGIN` times as much as Keras's own
 # moves when the inputs change by `_NUDGE`, which is a few roundings.
@@ -24,37 +27,62 @@ _NUDGE, _NUM_NUDGES = 1e-6, 3
 _WIDEST_ALLOWANCE = 0.1
 
 
-class _Reference(NamedTuple):
-    """A batch, what Keras gives for it, and how far each row of each output may be from that."""
-
-    inputs: Arrays
-    outputs: Arrays
-    allowances: Arrays
-
-    def is_telling(self) -> bool:
-        """This also leaves out the rows for which Keras gives NaN."""
-        return all((x < _WIDEST_ALLOWANCE).mean() >= 1 / 4 for x in self.allowances.values())
-
-
-def verify(subject: Subject, run: Callable[[list[Arrays]], list[Arrays]], counts: tuple) -> None:
-    """Runs an export on batches of these sizes. `run` takes and gives their real parts.
+def verify(original: Original, run: Run, alone: bool = True) -> None:
+    """Runs an export on a batch, and if `alone` is set, on its first item.
 
     Raises:
         ExportFailure: If it does not run, or differs from Keras.
         NotChecked: If there was nothing to compare.
     """
-    inputs, reference = _reference(subject, np.random.default_rng(0))
-    batches = [{name: x[:count] for name, x in inputs.items()} for count in counts]
-    outputs = run([tf.nest.map_structure(np.asarray, signature.split(x)) for x in batches])
-    advice = "give an `example` of its inputs"
-    if reference is None:
-        raise NotChecked(f"in Keras the model refuses the test inputs; {advice}")
-    for count, batch, parts in zip(counts, batches, outputs, strict=True):
-        expected = reference.outputs if count == NUM_CHANNELS else _keras(subject, batch)
-        for name, value in signature.join(expected, parts).items():
-            _compare(name, value.numpy(), expected[name], reference.allowances[name][:count])
-    if not reference.is_telling():
-        raise NotChecked("in Keras the model is random, unstable or not finite on the test inputs")
+    rng, reason = np.random.default_rng(0), ""
+    candidates = list(trials(original, rng))
+    for inputs in candidates:
+        batches = [inputs, *[{name: x[:1] for name, x in inputs.items()}] * alone]
+        feeds = [tf.nest.map_structure(np.asarray, signature.split(x)) for x in batches]
+        try:
+            expected = [_keras(original, batch) for batch in batches]
+        except (ValueError, tf.errors.OpError):
+            continue
+        reason = "in Keras the model is random, unstable or not finite on the test inputs"
+        is_finite = all(np.isfinite(x).all() for x in expected[0].values())
+        is_worth_running = is_finite or inputs is candidates[-1]
+        if is_worth_running and _tells(original, inputs, expected, run(feeds), rng):
+            return
+    if not reason:
+        run(feeds)
+    raise NotChecked(
+        reason or "in Keras the model refuses the test inputs; give an `example` of its inputs"
+    )
+
+
+def _tells(
+    original: Original,
+    inputs: Arrays,
+    expected: list[Arrays],
+    results: list[Arrays],
+    rng: np.random.Generator,
+) -> bool:
+    """Whether enough rows could be compared. It raises if one of those differs."""
+    count = len(next(iter(inputs.values())))
+    # These are NaN in the rows for which Keras gives NaN, which leaves those out.
+    allowances = {
+        name: _TOLERANCE + _distance(x, x, _rows(x, count)) for name, x in expected[0].items()
+    }
+
+    def compare() -> None:
+        cases = itertools.cycle(zip(expected, (count, 1), strict=False))
+        for parts, (wanted, rows) in zip(results, cases, strict=False):
+            for name, value in signature.join(wanted, parts).items():
+                _compare(name, value.numpy(), wanted[name], allowances[name][:rows])
+
+    try:
+        compare()
+    except ExportFailure:
+        # Only now is the sensitivity worth its runs of Keras.
+        for name, moves in _sensitivity(original, inputs, expected[0], rng).items():
+            allowances[name] += _MARGIN * moves
+        compare()
+    return all((x < _WIDEST_ALLOWANCE).mean() >= 1 / 4 for x in allowances.values())
 
 
 def _compare(name: str, value: np.ndarray, expected: np.ndarray, allowance: np.ndarray) -> None:
@@ -68,23 +96,8 @@ def _compare(name: str, value: np.ndarray, expected: np.ndarray, allowance: np.n
         raise ExportFailure(f"its values of `{name}` {how} those of Keras, so nothing was written")
 
 
-def _reference(subject: Subject, rng: np.random.Generator) -> tuple[Arrays, _Reference | None]:
-    """The first trial that tells, or else the last that Keras takes."""
-    reference = None
-    for inputs in trials(subject, rng):
-        try:
-            outputs = _keras(subject, inputs)
-            moves = _sensitivity(subject, inputs, outputs, rng)
-        except (ValueError, tf.errors.OpError):
-            continue
-        allowances = {name: _TOLERANCE + _MARGIN * x for name, x in moves.items()}
-        if (reference := _Reference(inputs, outputs, allowances)).is_telling():
-            break
-    return reference.inputs if reference else inputs, reference
-
-
 def _sensitivity(
-    subject: Subject, inputs: Arrays, outputs: Arrays, rng: np.random.Generator
+    original: Original, inputs: Arrays, outputs: Arrays, rng: np.random.Generator
 ) -> Arrays:
     """How far each row of Keras's own outputs moves under a few roundings.
 
@@ -97,27 +110,29 @@ def _sensitivity(
     def is_rounded(x: np.ndarray) -> bool:
         return x.dtype.kind in "fc" and bool((x != x.round()).any())
 
-    rounded = [name for name, x in inputs.items() if name not in LINK_INPUTS and is_rounded(x)]
-    weights = [] if rounded else [x for x in subject.model.weights if is_rounded(x.numpy())]
-    moves = []
+    rounded = [name for name, x in inputs.items() if name not in AXES and is_rounded(x)]
+    weights = [] if rounded else [x for x in original.weights if is_rounded(x.numpy())]
+    count, moves = len(next(iter(inputs.values()))), []
     for _ in range(_NUM_NUDGES):
         with keras.StatelessScope([(x, nudged(x.numpy())) for x in weights]):
-            moved = _keras(subject, inputs | {name: nudged(inputs[name]) for name in rounded})
-        moves.append({name: _distance(moved[name], x, _rows(x)) for name, x in outputs.items()})
+            moved = _keras(original, inputs | {name: nudged(inputs[name]) for name in rounded})
+        moves.append(
+            {name: _distance(moved[name], x, _rows(x, count)) for name, x in outputs.items()}
+        )
     return {name: np.max([move[name] for move in moves], 0) for name in outputs}
 
 
-def _rows(output: np.ndarray) -> int:
+def _rows(output: np.ndarray, count: int) -> int:
     """An output with no batch axis counts as one row."""
-    return NUM_CHANNELS if output.shape[:1] == (NUM_CHANNELS,) else 1
+    return count if output.shape[:1] == (count,) else 1
 
 
-def _keras(subject: Subject, inputs: Arrays) -> Arrays:
+def _keras(original: Original, inputs: Arrays) -> Arrays:
     # The user did not choose these inputs, so should not be warned of their units.
     with warnings.catch_warnings(action="ignore"):
         return {
             name: x.numpy()
-            for name, x in subject(tf.nest.map_structure(tf.constant, inputs)).items()
+            for name, x in original(tf.nest.map_structure(tf.constant, inputs)).items()
         }
 
 

@@ -11,12 +11,14 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp.export import child, endpoints, isolation, workarounds
+from keras_dufp.export import child, endpoints, isolation, refusals, workarounds
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.lowering import is_complex, without_complex
 from keras_dufp.export.rewriting import rewrite
 from keras_dufp.export.shortening import shortened
+from keras_dufp.export.signature import PLAIN_SIGNATURE, XLA_SIGNATURE
 from keras_dufp.export.subject import Subject
+from keras_dufp.export.uncompiling import without_xla
 
 _ONNX_OPSET = 17
 _ONNX_FLOATS = (1, 11)  # The codes of float32 and float64.
@@ -25,17 +27,18 @@ _BROADCASTING = (
     *("Greater", "GreaterEqual", "Less", "LessEqual"),
 )
 _BACKUPS_VARIABLE = "TF2ONNX_CATCH_ERRORS"
-_PYTHON_CALLS = ("EagerPyFunc", "PyFunc", "PyFuncStateless")
 
 
 def write_saved_model(subject: Subject, path: Path, jit_compile: bool) -> None:
+    plain = endpoints.serve_real(subject)
+    refusals.refuse_python(plain.get_concrete_function().graph)
     module = tf.Module()
-    module.serve_real = endpoints.serve_real(subject, jit_compile)
-    module.serve = endpoints.serve(subject, module.serve_real)
-    concrete = module.serve_real.get_concrete_function()
-    _refuse_python(concrete.graph.as_graph_def())
-    module.captured = list(concrete.variables)
-    signatures = {"serving_default": module.serve_real, "serve": module.serve}
+    module.captured = list(plain.get_concrete_function().variables)
+    signatures = {PLAIN_SIGNATURE: (plain := without_xla(plain))}
+    module.serve_real = endpoints.serve_real(subject, jit_compile=True) if jit_compile else plain
+    module.serve = signatures["serve"] = endpoints.serve(subject, module.serve_real)
+    if jit_compile:
+        signatures[XLA_SIGNATURE] = module.serve_real
     tf.saved_model.save(module, str(path), signatures)
 
 
@@ -81,7 +84,9 @@ def write_litert(subject: Subject, path: Path) -> None:
 
 
 def _real_function(subject: Subject) -> Any:
-    return rewrite(endpoints.serve_real(subject), _real_and_short)
+    function = endpoints.serve_real(subject)
+    refusals.refuse_prediction(function.get_concrete_function().graph)
+    return rewrite(function, _real_and_short)
 
 
 def _real_and_short(op: tf.Operation, *inputs: Any) -> Any:
@@ -139,14 +144,6 @@ def _widen_scalars(graph: Any, nodes: list[Any]) -> list[Any]:
                 graph.replace_input(node, node.input[index], wide.output[0], index)
                 added.append(wide)
     return [*added, *nodes]
-
-
-def _refuse_python(graph: tf.compat.v1.GraphDef) -> None:
-    """Such a SavedModel would run in this process, and in no other."""
-    for nodes in (graph.node, *(function.node_def for function in graph.library.function)):
-        for node in nodes:
-            if node.op in _PYTHON_CALLS:
-                raise ExportFailure("it calls Python, which an export cannot hold", node.name)
 
 
 def _litert_failure(message: str) -> ExportFailure:

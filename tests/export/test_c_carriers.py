@@ -41,6 +41,23 @@ def test_a_fair_carrier_gives_the_beams_of_keras_and_a_broken_one_none(tmp_path)
     assert_array_equal(found["beamformer"], V * np.reshape([1, 0, 1], (3, 1, 1, 1)))
 
 
+def test_all_bands_can_share_the_covariance_of_a_prediction(tmp_path):
+    roots = reference.channels(9, 3, 3).reshape(3, 1, 3, 3, 3)
+    C = (0.02 * roots @ reference.adjoint(roots)).astype("complex64")
+    link = {"power": np.full((3, 1), 10.0), "error_covariance": C}
+    link |= {name: rng.uniform(0.5, 2, (3, 19, 3)) for name in ("noise", "weights")}
+    model = dufp.AdaptiveBeamformer.pretrained("fast", error_covariance=C[0], bands_per_precoder=2)
+    shared = ["error_covariance", "power"]
+    dufp.export_model(
+        model, tmp_path / "m.c", antennas=3, users=3, bands=19, shared_by_bands=shared
+    )
+    assert "Complex [n][1][3][3][3]" in (tmp_path / "m.h").read_text()
+    assert "load_bands(w" in (tmp_path / "m.c").read_text()
+    status, found = program(tmp_path / "m.c", flags=["-O0"])(channel=H, **link)
+    assert status == 0
+    assert_same_beams(found["beamformer"], model({"channel": H, **link}).numpy())
+
+
 def test_native_code_gives_the_beams_of_keras(monkeypatch):
     link = {"noise": rng.uniform(0.5, 2, (19, 3)), "weights": [1.0, 2.0, 3.0], "max_rate": 3.0}
     expected = dufp.AdaptiveBeamformer.pretrained("fast", **link, **CARRIER)(H).numpy()

@@ -14,11 +14,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 import keras_dufp as dufp
 import reference
 from keras_dufp.batching import Batched, cache
-from keras_dufp.export.c import native
+from keras_dufp.export.c import native, operations
+from keras_dufp.export.trials import trials
 from keras_dufp.models import inference
 from keras_dufp_cli.main import main
 
-pytestmark = c_support.needs_compiler
+pytestmark = [c_support.needs_compiler, pytest.mark.filterwarnings("error:.*not checked")]
 
 H = reference.channels(700, 6, 4).astype("complex64")
 rng = np.random.default_rng(0)
@@ -116,6 +117,38 @@ def test_what_c_cannot_carry_or_compute_is_an_error():
     assert_allclose(dufp.beamform(H[:2, :4, :3], model=model), np.exp(H[:2, :4, :3]), rtol=1e-5)
     with pytest.raises(FloatingPointError, match="of 2 channels are not finite"):
         dufp.beamform(H[:2, :4, :3] + 100, model=model)
+
+
+def test_wrong_code_is_refused_as_in_an_export_and_not_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_folders", cache._Folders(tmp_path, tmp_path))
+    monkeypatch.setitem(operations._ENTRYWISE, "Neg", lambda f, x: x)
+    with pytest.raises(ValueError, match="to C: its values of `beamformer` differ by 200"):
+        dufp.compile_ahead(4, 3, model=stack_of(tf.negative), native=True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_it_says_when_it_could_not_check():
+    with pytest.warns(UserWarning, match="not checked against Keras.*not finite") as seen:
+        dufp.compile_ahead(4, 3, model=(model := stack_of(never_finite)), native=True)
+    assert seen[0].filename == __file__
+    assert not dufp.beamform(np.zeros((4, 3), "complex64"), model=model).any()
+
+
+def never_finite(H):
+    return tf.where(H == 0, H, tf.complex(tf.sqrt(-abs(H)), 0.0))
+
+
+@pytest.mark.slow
+def test_a_real_cell_is_checked_in_its_own_units(monkeypatch):
+    gains, verify, seen = np.array([1e-10, 1e-12]), native.verify, []
+    link = {"noise": 1e-13, "site_power": [[20, 40], [10, 10]], "serving": np.eye(2, dtype=bool)}
+    link["error_covariance"] = 0.02 * gains[:, None, None] * np.diag([1, 2, 3, 4])
+    start_afresh(monkeypatch)
+    monkeypatch.setattr(native, "verify", lambda *x: (seen.append(x[0]), verify(*x)))
+    dufp.compile_ahead(4, 2, 2, effort="fast", native=True, **link)
+    channels = next(trials(seen[0], rng))["channel"][:-1]
+    levels = np.mean(abs(channels) ** 2, (0, 1)) / gains
+    assert ((levels > 0.1) & (levels < 100)).all()
 
 
 def test_with_no_compiler_the_error_says_so(monkeypatch):

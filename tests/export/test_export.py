@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 import run_exports
+from keras_dufp.algebra.tracing import stored
 from keras_dufp.export import formats, writers
 from programs import ROOT, run_python
 
@@ -53,6 +54,32 @@ def test_a_program_without_this_package_gets_the_rates_of_keras(tmp_path):
         rates = reference.wsr(H[:count], V, 6e-13) - reference.wsr(H, expected, 6e-13)[:count]
         assert abs(rates).max() < 1e-3, name
         assert abs(V - expected[:count]).max() < 1e-2, name
+
+
+def needs_xla(path, signature):
+    """Whether a function that the signature reaches must be compiled, or has XLA's operations."""
+    graph = tf.saved_model.load(path).signatures[signature].graph.as_graph_def()
+    functions = {x.signature.name: x for x in graph.library.function}
+
+    def compiles(x):
+        return "_XlaMustCompile" in x.attr and x.attr["_XlaMustCompile"].b
+
+    def reaches(node):
+        called = [functions[x.func.name] for x in node.attr.values() if x.HasField("func")]
+        inner = (compiles(x) or any(map(reaches, x.node_def)) for x in called)
+        return node.op.startswith("Xla") or compiles(node) or any(inner)
+
+    return any(map(reaches, graph.node))
+
+
+@pytest.mark.parametrize("jit_compile", [True, False])
+@pytest.mark.parametrize("is_compiled", [True, False], ids=["compiled layer", "plain layer"])
+def test_the_default_signature_never_needs_xla(is_compiled, jit_compile, tmp_path):
+    layer = tf.function(lambda H: stored(H * 2j), jit_compile=is_compiled)
+    dufp.export_model(stack_of(layer), path := tmp_path / "m", jit_compile=jit_compile)
+    needs = {name: needs_xla(path, name) for name in tf.saved_model.load(path).signatures}
+    compiled = {"serving_xla": True} if jit_compile else {}
+    assert needs == {"serving_default": False, "serve": jit_compile} | compiled
 
 
 def tiny(antennas, users):

@@ -57,6 +57,14 @@ def test_the_error_names_the_layer(function, name, cause, tmp_path, in_process, 
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_the_prediction_is_refused_by_name(tmp_path):
+    model = stack_of(lambda H: dufp.predict_channel(tf.stack([H] * 3, 1)[:, :, None])[0][:, 0])
+    for name in ("m.c", "m.onnx", "m.tflite"):
+        message = refusal(model, tmp_path / name)
+        assert "'step' (Apply)" in message and "`predict_channel` exports only as" in message
+
+
 def test_a_converters_real_mistake_is_caught(tmp_path, in_process, monkeypatch):
     model = stack_of(lambda H: tf.cast(T(2 / T(tf.abs(H) + 1) + T(tf.math.imag(H))), H.dtype))
     monkeypatch.delitem(workarounds._RULES, "RealDiv")

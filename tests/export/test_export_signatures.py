@@ -12,6 +12,7 @@ import reference
 import run_exports
 from keras_dufp.export import lowering
 from keras_dufp.export.subject import Subject
+from keras_dufp.export.trials import trials
 
 pytestmark = pytest.mark.filterwarnings("error:.*not checked")
 rng = np.random.default_rng(0)
@@ -77,6 +78,41 @@ def test_the_names(shape, dtype, name, function, names):
     x = keras.Input(shape, dtype=dtype, name=name)
     subject = Subject(keras.Model(x, function(x)))
     assert [*subject.inputs, *subject.outputs] == names.split()
+
+
+def carrier(**link):
+    return dufp.AdaptiveBeamformer(1, 4, bands_per_precoder=2, **link)
+
+
+def test_each_band_has_its_own_parameters_unless_they_are_shared():
+    model = carrier(error_covariance=np.eye(4)[None, None])
+    for shared, bands in [((), 6), (["error_covariance"], 1), ("error_covariance", 1)]:
+        specs = Subject(model, 4, 2, 6, shared_by_bands=shared).inputs
+        assert specs["error_covariance"].shape[1:] == (bands, 2, 4, 4)
+        assert specs["noise"].shape[1:] == (6, 2)
+
+
+EACH_BAND = {"channel": np.ones((1, 6, 4, 2), "complex64"), "noise": np.ones((1, 6, 2))}
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "shared", "message"),
+    [
+        (lambda: dufp.UIDUFP(1, 1), {}, ["noise"], "for a model with `bands_per_precoder`"),
+        (carrier, {"bands": 6}, ["channel"], "must name link parameters.*'channel'"),
+        (carrier, {"bands": 6}, True, "must name link parameters.*True"),
+        (lambda: carrier(noise=np.ones((6, 2))), {"bands": 6}, ["noise"], "a value for each band"),
+        (carrier, {"example": EACH_BAND}, ["noise"], "a value for each band"),
+    ],
+)
+def test_what_bands_cannot_share_is_refused(make, options, shared, message):
+    with pytest.raises(ValueError, match=message):
+        Subject(make(), 4, 2, shared_by_bands=shared, **options)
+
+
+@pytest.mark.parametrize(("sizes", "count"), [((4, 2, 6), 12), ((64, 16, 273), 2)])
+def test_large_carriers_are_checked_on_fewer_items(sizes, count):
+    assert len(next(trials(Subject(carrier(), *sizes), rng))["channel"]) == count
 
 
 class Logarithm(keras.Model):

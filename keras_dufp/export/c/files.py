@@ -4,16 +4,15 @@ import copy
 import re
 from pathlib import Path
 
-import numpy as np
-
 from keras_dufp.algebra import Bands
 from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.downlink.parameters import AXES
-from keras_dufp.export import endpoints, signature
+from keras_dufp.export import endpoints
 from keras_dufp.export.c import library
 from keras_dufp.export.c.interface import Interface, function_name, several_groups
 from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
+from keras_dufp.export.inputs import varies_by_band
 from keras_dufp.export.runtimes import NotChecked
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL
 from keras_dufp.export.subject import Subject
@@ -50,15 +49,14 @@ class Files:
     def run(self, feeds: list[Arrays]) -> list[Arrays]:
         try:
             loaded = library.load(library.build(self.source, {self._header_name: self.header}))
-        except (library.NoCompilerError, OSError) as error:
+        except (library.NoCompilerError, library.NotLoadedError, OSError) as error:
             raise NotChecked(str(error)) from None
-        inputs = (signature.join(self.interface.inputs, feed) for feed in feeds)
-        return [signature.split(library.Call(loaded, self.interface, x)()) for x in inputs]
+        return library.run(loaded, self.interface, feeds)
 
 
 def _groups_in_lanes(subject: Subject) -> Bands | None:
     """Only our own layers say what one group needs of the others. Else a lane holds a carrier."""
     is_ours = all(type(x).__module__.startswith("keras_dufp.") for x in subject.layers)
-    if not is_ours or any(np.ndim(x) > len(AXES[y]) for y, x in subject.link.items() if y in AXES):
+    if not is_ours or any(varies_by_band(name, subject.link) for name in AXES):
         return None
     return several_groups(subject.link, subject.inputs[CHANNEL].shape)

@@ -44,8 +44,8 @@ _HEADER = """\
    and link with -lm. Its vectors are as wide as the target allows. Do not use -ffast-math.
 
    Each array holds n items one after another, in C order. A complex number is two floats, the real
-   part first. Whole numbers and truth values are floats too. No pointer needs any alignment beyond
-   that of its type, and no array may overlap an output or the workspace. */
+   part first. Whole numbers, under 2^24, and truth values are floats too. No pointer needs any
+   alignment beyond that of its type, and no array may overlap an output or the workspace. */
 
 #ifndef {guard}
 #define {guard}

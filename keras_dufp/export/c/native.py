@@ -2,9 +2,13 @@
 
 import ctypes
 import functools
+import inspect
+import itertools
 import math
 import time
-from collections.abc import Callable
+import traceback
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,13 +20,17 @@ from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
 from keras_dufp.batching.padding import with_idle_users
 from keras_dufp.batching.plans import Plan, Problem, plan_of
-from keras_dufp.downlink.parameters import rank_of
+from keras_dufp.downlink.parameters import AXES, rank_of
 from keras_dufp.export import blame, endpoints, signature
 from keras_dufp.export.c import library
 from keras_dufp.export.c.interface import Interface, runtime, several_groups
 from keras_dufp.export.c.nodes import WIDEST_VECTOR
 from keras_dufp.export.c.source import source_of
+from keras_dufp.export.child import Arrays
+from keras_dufp.export.runtimes import NotChecked
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL
+from keras_dufp.export.subject import link_in
+from keras_dufp.export.verification import verify
 
 # For less work than this, another thread would start too late to help.
 _MOST_SECONDS_ON_ONE_THREAD = 100e-6
@@ -50,12 +58,14 @@ class Native:
         self._kernel = kernel.without_gradient if isinstance(kernel, compiled) else kernel
         self._shared, self._name, self._pads, self._splits = shared, name, pads, splits
         self._programs: dict[Plan, _Program] = {}
+        self._links: dict[Plan, Problem] = {}
         self._layers, self._values = layers, b""
 
     def compile(self, problem: Problem) -> None:
         """For problems of this kind, with any batch."""
         self._follow_weights()
         if (plan := _plan(problem)) not in self._programs:
+            self._links[plan] = _first_link(problem, plan)
             self._programs[plan] = self._built(plan)
 
     def __call__(self, problem: Problem) -> np.ndarray | None:
@@ -90,11 +100,55 @@ class Native:
             with blame.labelled(self._layers()):
                 return source_for(kernel, plan, bands) + runtime("threads.h")
 
+        def checked(text: str) -> bytes:
+            """Only code that has passed is kept, so a later process need not check again."""
+            code, link = library.build(text), self._links[plan]
+            link = link if link.keys() & AXES.keys() else link_in(self._layers())
+            original = _Original(functools.partial(self._kernel, **self._shared()), plan, link)
+            try:
+                with tf.init_scope():
+                    verify(original, functools.partial(library.run, library.load(code), interface))
+            except NotChecked as reason:
+                _warn_caller(f"The native C was not checked against Keras: {reason}")
+            return code
+
         try:
-            code = cache.machine_code(source, library.build, self._name and f"{self._name} {plan}")
+            name = self._name and f"{self._name} {plan}"
+            code = cache.machine_code(source, checked, name, library.named_compiler())
         except blame.ExportFailure as failure:
             raise ValueError(failure.explained("C", self._layers())) from None
         return _Program(code, interface, 1 if bands else WIDEST_VECTOR)
+
+
+class _Original:
+    """A kernel as TensorFlow runs it, for the check. `link` gives the units of the test inputs."""
+
+    def __init__(self, kernel: Callable[[Problem], tf.Tensor], plan: Plan, link: Problem) -> None:
+        self._kernel, self._sizes = kernel, dict(plan.sizes)
+        self.inputs, self.link = interface_for(plan).inputs, link
+        self.example: Arrays = {}
+        self.weights: list = []
+
+    def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
+        return {BEAMFORMER: self._kernel({**values, **self._sizes})}
+
+
+def _warn_caller(message: str) -> None:
+    """At the first line outside this package."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
+    depth = len(list(itertools.takewhile(lambda x: x.startswith("keras_dufp."), modules)))
+    warnings.warn(message, stacklevel=depth + 1)
+
+
+def _first_link(problem: Problem, plan: Plan) -> Problem:
+    """The parameters of the first item of the batch."""
+    link = dict(plan.sizes)
+    for name, shape, _ in plan.arrays:
+        if name != CHANNEL:
+            x = np.asarray(problem[name])
+            link[name] = np.broadcast_to(x[(0,) * max(x.ndim - len(shape), 0)].copy(), shape)
+    return link
 
 
 def interface_for(plan: Plan) -> Interface:

@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Bands
-from keras_dufp.export import signature
+from keras_dufp.export import refusals, signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import reading
 from keras_dufp.export.c.drivers import Groups, Items
@@ -71,6 +71,7 @@ def source_of(function: Any, interface: Interface, header: str, bands: Bands | N
     Raises:
         ExportFailure: If C cannot carry one of its operations.
     """
+    refusals.refuse_prediction(function.graph)
     graph, traced = Graph(), interface.of_one_group(bands)
     inputs = [graph.add(Input(floats_in(x), [], name)) for name, x in traced.inputs.items()]
     outputs = _outputs(graph, function, traced, inputs)
