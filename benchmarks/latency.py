@@ -18,6 +18,7 @@ from benchmarks import numpy_peers
 from benchmarks.subjects import compiled
 from benchmarks.timing import figure, print_table, report, side_by_side
 
+_BATCH = 256
 _FIRST_CALLS = """
 import sys, time, keras_dufp as dufp
 for folder in sys.argv[1:]:
@@ -59,11 +60,15 @@ def single_channel() -> None:
                 "NumPy WMMSE 6": partial(numpy_peers.wmmse, H, 10.0, 6),
             }
             report(f"{title}: one 4 x 4 channel", side_by_side(methods, rounds=5))
+            batch = {name: np.repeat(x, _BATCH, 0) for name, x in feed.items()}
+            methods = _runtimes(model, batch, Path(folder))
+            report(f"{title}: {_BATCH} such channels", side_by_side(methods, rounds=5))
 
 
 def _runtimes(model: keras.Model, feed: dict, folder: Path) -> dict[str, Callable[[], Any]]:
-    def exported(name: str, **options: Any) -> str:
-        dufp.export_model(model, folder / name, antennas=4, users=4, **options)
+    def exported(name: str) -> str:
+        if not (folder / name).exists():
+            dufp.export_model(model, folder / name, antennas=4, users=4)
         return str(folder / name)
 
     def joined(run: Callable[..., Any], inputs: dict) -> Callable[[], np.ndarray]:
@@ -73,12 +78,11 @@ def _runtimes(model: keras.Model, feed: dict, folder: Path) -> dict[str, Callabl
 
         return call
 
-    methods = {}
-    for name, xla in {"SavedModel": True, "SavedModel without XLA": False}.items():
-        signature = tf.saved_model.load(exported(name, jit_compile=xla)).signatures[
-            "serving_default"
-        ]
-        methods[name] = joined(signature, tf.nest.map_structure(tf.constant, feed))
+    signatures = tf.saved_model.load(exported("served")).signatures
+    methods = {
+        f"SavedModel, `{name}`": joined(signatures[name], tf.nest.map_structure(tf.constant, feed))
+        for name in ("serving_xla", "serving_default")
+    }
     if all(map(importlib.util.find_spec, ("onnxruntime", "tf2onnx"))):
         import onnxruntime
 

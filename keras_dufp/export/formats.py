@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,7 +43,7 @@ def export_model(
     users: int | None = None,
     bands: int | None = None,
     example: Any = None,
-    shared_by_bands: Collection[str] = (),
+    shared_by_bands: Any = (),
     jit_compile: bool = True,
     overwrite: bool = False,
 ) -> None:

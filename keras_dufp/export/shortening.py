@@ -1,5 +1,6 @@
-"""Leaves fewer operations. On small matrices, a runtime's time goes by their number."""
+"""Leaves fewer and cheaper operations. On small matrices, their number decides the time."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from keras_dufp.export.rewriting import copy
 
 # The last two only reshape if they cut nothing, or move only axes of length 1.
 _RESHAPES = ("ExpandDims", "Reshape", "Squeeze", "StridedSlice", "Transpose")
+# The runtimes take longer for each row of a sum than for its terms, but not so in a product.
+_MOST_TERMS, _MOST_TRANSPOSED_COLUMNS = 32, 8
 
 
 def shortened(op: tf.Operation, *inputs: tf.Tensor) -> Any:
@@ -17,13 +20,37 @@ def shortened(op: tf.Operation, *inputs: tf.Tensor) -> Any:
         return constants
     if op.type in _RESHAPES and (shape := _as_reshape(op, *inputs)) is not None:
         return _reshaped(inputs[0], shape)
+    if op.type == "Sum" and (total := _as_product(op, *inputs)) is not None:
+        return total
     return copy(op, *inputs)
+
+
+def _as_product(op: tf.Operation, x: tf.Tensor, axes: tf.Tensor) -> tf.Tensor | None:
+    """A short sum along one axis, as a product with a column of ones."""
+    axis, shape = tf.get_static_value(axes), op.outputs[0].shape
+    is_one_axis = axis is not None and np.size(axis) == 1
+    if not (x.dtype == tf.float32 and is_one_axis and _can_reshape(x.shape, shape)):
+        return None
+    terms, *after = x.shape[np.ravel(axis)[0] :]
+    if None in (terms, *after):
+        return None
+    if not 1 < terms <= _MOST_TERMS or (columns := math.prod(after)) > _MOST_TRANSPOSED_COLUMNS:
+        return None
+    if columns > 1:
+        x = tf.transpose(_reshaped(x, tf.TensorShape([None, terms, columns])), [0, 2, 1])
+    rows = _reshaped(x, tf.TensorShape([None, terms]))
+    return _reshaped(rows @ tf.constant(1.0, shape=[terms, 1]), shape)
+
+
+def _can_reshape(*shapes: tf.TensorShape) -> bool:
+    """A constant shape can leave one length open, if no other is 0."""
+    return all(x.rank is not None and x.as_list().count(None) <= 1 and 0 not in x for x in shapes)
 
 
 def _as_reshape(op: tf.Operation, x: tf.Tensor, *rest: tf.Tensor) -> tf.TensorShape | None:
     """The shape that `op` gives, if it only reshapes and leaves at most one length open."""
     old, new = x.shape, op.outputs[0].shape
-    if any(each.rank is None or each.as_list().count(None) > 1 or 0 in each for each in (old, new)):
+    if not _can_reshape(old, new):
         return None
     if op.type == "StridedSlice":
         return new if _long_axes(old) == _long_axes(new) and _cuts_nothing(op, *rest) else None

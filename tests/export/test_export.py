@@ -14,6 +14,7 @@ import reference
 import run_exports
 from keras_dufp.algebra.tracing import stored
 from keras_dufp.export import formats, writers
+from keras_dufp.export.subject import Subject
 from programs import ROOT, run_python
 
 GAINS = np.array([1e-9, 1e-12, 1e-15])
@@ -250,3 +251,16 @@ def test_refusals_leave_nothing_behind(tmp_path, monkeypatch):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(FileExistsError, match="holds other files"):
         model.export(tmp_path, antennas=2, users=2)
+
+
+def test_short_sums_become_products_that_keep_infinity_in_its_place():
+    def sums(x):
+        return [tf.reduce_sum(x, 1), tf.reduce_sum(x, -1, keepdims=True), tf.reduce_sum(x, [2])]
+
+    x = keras.Input((3, 4, 2))
+    function = writers._real_function(Subject(keras.Model(x, keras.layers.Lambda(sums)(x))))
+    assert "Sum" not in {op.type for op in function.get_concrete_function().graph.get_operations()}
+    values = np.arange(120, dtype="float32").reshape(5, 3, 4, 2)
+    values[1, 2, 3, 0] = np.inf
+    for found, expected in zip(tf.nest.flatten(function(values)), sums(values), strict=True):
+        assert_allclose(found, expected)

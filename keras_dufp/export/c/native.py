@@ -134,16 +134,18 @@ class _Original:
 
 
 def _warn_caller(message: str) -> None:
-    """At the first line outside this package."""
+    """At the first line outside this package, and outside TensorFlow's wrappers of it."""
     frames = traceback.walk_stack(inspect.currentframe())
     modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    depth = len(list(itertools.takewhile(lambda x: x.startswith("keras_dufp."), modules)))
+    depth = len(
+        list(itertools.takewhile(lambda x: x.startswith(("keras_dufp.", "tensorflow.")), modules))
+    )
     warnings.warn(message, stacklevel=depth + 1)
 
 
 def _first_link(problem: Problem, plan: Plan) -> Problem:
     """The parameters of the first item of the batch."""
-    link = dict(plan.sizes)
+    link: Problem = dict(plan.sizes)
     for name, shape, _ in plan.arrays:
         if name != CHANNEL:
             x = np.asarray(problem[name])
