@@ -17,7 +17,7 @@ def refuse_python(graph: tf.Graph) -> None:
 
 
 def refuse_prediction(graph: tf.Graph) -> None:
-    """It needs TensorFlow's own complex decompositions, in double precision."""
+    """It has many operations that only TensorFlow carries, so naming one would mislead."""
     for node in nodes_in(graph):
         if "f" in node.attr and f"_{predict_in_chunks.__name__}_" in node.attr["f"].func.name:
             raise ExportFailure(
