@@ -28,6 +28,7 @@ from keras_dufp.models.uidufp import UIDUFP
 from keras_dufp.models.unfolded import Unfolded
 from keras_dufp.precoding import RobustPrecoder, robust_precoding_matrix
 from keras_dufp.prediction import predict_channel
+from keras_dufp.scores.assessment import assess
 from keras_dufp.scores.evaluation import outage_rates, rates, robust_wsr, wsr
 from keras_dufp.scores.losses import QuantileWSRLoss
 from keras_dufp.scores.metrics import RobustWSR
@@ -57,6 +58,7 @@ __all__ = [
     "ToReal",
     "UncertaintyInjection",
     "Unfolded",
+    "assess",
     "baselines",
     "beamform",
     "channels",

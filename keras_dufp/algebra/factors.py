@@ -15,22 +15,25 @@ _SIGN_STEPS = (*[1.65] * 7, 1.35, 1.05)
 _NO_NEW_DIRECTION = {tf.float32: 1e-10, tf.float64: 1e-24}
 
 
-def eliminated(system: Matrix, first: int, stop: int) -> Matrix:
-    """Gauss-Jordan steps on these columns of a real matrix whose pivots are positive."""
+def eliminated(system: Matrix, first: int, stop: int, least: Matrix) -> Matrix:
+    """Gauss-Jordan steps on these columns of a real matrix.
+
+    No pivot is under its entry of the row `least` in exact arithmetic, so that only undoes rounding.
+    """
 
     def eliminate(index: tf.Tensor, a: Matrix) -> Matrix:
         index += first
         row, column = _row(a, index), _column(a, index)
-        pivot = maximum(_column(row, index), 1e-12)
+        pivot = maximum(_column(row, index), _column(least, index))
         return a - (column - _unit(a.rows, index, a.dtype).T).settle() * (row / pivot).settle()
 
     return repeat(stop - first, eliminate, system.settle()) if stop > first else system
 
 
 def bounded_root(x: Matrix) -> Matrix:
-    """R with `R^T R = x`, if the real, symmetric x is positive semidefinite.
+    """R with `R^T R = x`, for a real x that is positive semidefinite up to rounding.
 
-    Otherwise pivots are raised until R's entries stay small (Gill and Murray 1974).
+    A pivot is raised where R's entries would else grow (Gill and Murray 1974).
     """
     bound = row_max(x.diagonal) + 1e-20
 

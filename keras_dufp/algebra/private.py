@@ -1,4 +1,4 @@
-"""Every private interface of TensorFlow that the package uses. It uses none of Keras.
+"""Every private interface of TensorFlow and Keras that the package uses.
 
 Each is None in a release that lacks it. The package then takes a public way, which is slower and
 gives the same results.
@@ -14,6 +14,9 @@ def _find(name: str) -> Any:
     except (ImportError, AttributeError):
         return None
 
+
+# The attribute in which Keras passes a tensor's mask to a loss.
+KERAS_MASK = "_keras_mask"
 
 # Without these, `tracing.py` leaves the choice of what to store to XLA.
 barrier = _find("tensorflow.compiler.tf2xla.python.xla:optimization_barrier")

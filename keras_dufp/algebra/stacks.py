@@ -131,7 +131,10 @@ def _concatenated(parts: Sequence[Matrix], axis: int) -> Matrix:
     if len(parts) == 1:
         return first
     zero = tf.zeros_like(first.data[:, :1, :1])
-    data = [x.data + zero if x.layout is Layout.SHARED else x.like(first).data for x in parts]
+    if first.layout is Layout.SAMPLED:
+        zero = sum(tf.zeros_like(x.data[:, :1, :1]) for x in parts)
+    spreads = (Layout.SHARED, Layout.SAMPLED)
+    data = [x.data + zero if x.layout in spreads else x.like(first).data for x in parts]
     return first.holding(tf.concat(data, axis))
 
 

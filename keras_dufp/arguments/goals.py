@@ -86,12 +86,12 @@ def check_complete(problem: Keywords) -> None:
             )
 
 
-def refuse(keywords: Keywords, who: str, but: tuple[str, ...] = ()) -> None:
+def refuse(keywords: Keywords, who: str) -> None:
     """For what solves only the sum rate."""
     for name in GOAL:
         value = keywords.get(name)
         is_plain = value is None or value is False or (isinstance(value, str) and value == "sum")
-        if name not in but and not is_plain:
+        if not is_plain:
             raise ValueError(f"{who} cannot honour `{name}`. `beamform` can.")
 
 

@@ -57,8 +57,17 @@ def with_program(problem: Keywords, power: float = 1.0) -> dict[str, Any]:
     if not callable(function) or (users := trailing_shape("weights", problem)[0]) is None:
         return dict(problem)
     probes = trailing_shape("probes", problem)[0] if "probes" in problem else 0
+    readings = _even_readings(problem, power) if probes else None
+    name, values = program(function, users, probes, power, readings)
+    return dict(problem) | {"objective": name, "objective_values": values}
+
+
+def program(
+    function: Callable, users: int, probes: int, power: float = 1.0, read: np.ndarray | None = None
+) -> tuple[str, Any]:
+    """Its name among the objectives, and its numbers. With probes it is tried only at `read`."""
     try:
-        program, numbers = program_of(_traced(function, users, probes))
+        steps, numbers = program_of(_traced(function, users, probes))
     except Unreplayable as error:
         raise ValueError(
             f"`objective` must be a plain formula, with no loop, branch or state. It has {error}."
@@ -68,10 +77,9 @@ def with_program(problem: Keywords, power: float = 1.0) -> dict[str, Any]:
         values = tf.concat([tf.reshape(tf.cast(x, tf.float64), [-1]) for x in (*numbers, 0.0)], 0)
     else:
         values = np.concatenate([np.ravel(x) for x in (*numbers, 0.0)], dtype=float)
-    readings = _even_readings(problem, power) if probes else np.zeros(0)
-    if readings is not None and not tf.is_symbolic_tensor(values):
-        _try(program, np.asarray(values), users, power, readings)
-    return dict(problem) | {"objective": registered(program), "objective_values": values}
+    if (read is not None or not probes) and not tf.is_symbolic_tensor(values):
+        _try(steps, np.asarray(values), users, power, np.zeros(0) if read is None else read)
+    return registered(steps), values
 
 
 def _traced(function: Callable, users: int, probes: int) -> Any:
@@ -123,7 +131,9 @@ def _even_readings(problem: Keywords, power: float) -> np.ndarray | None:
 def _with_gradient(program: Program) -> Callable:
     @tf.function(autograph=False)
     def run(inputs: list[tf.Tensor], values: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        slopes = tf.gradients(value := program(inputs, values), inputs, unconnected_gradients="zero")
+        slopes = tf.gradients(
+            value := program(inputs, values), inputs, unconnected_gradients="zero"
+        )
         return value, tf.concat([tf.reshape(x, [-1]) for x in slopes], 0)
 
     return run

@@ -32,6 +32,7 @@ DEFAULT_POWER, DEFAULT_ERROR_VARIANCE = DEFAULTS["power"], DEFAULTS["error_varia
 _PLAUSIBLE_SNR_DB = (-45, 90)
 _GREATEST_SNR_DB = 150
 _PLAUSIBLE_NMSE_DB = 20
+_LEAST_GAIN_FOR_DEFAULT_ERROR = 0.15
 
 
 def with_defaults(keywords: Keywords, **defaults: float) -> dict[str, Any]:
@@ -94,7 +95,15 @@ def check_problem(
         problem["is_exclusive"] = bool(np.broadcast_to(serving, shape).sum(-2).max() <= 1)
     if "noise" in problem and not problem.keys().isdisjoint(LIMITS) and (values := known(problem)):
         check_units(values)
+    if keywords.get("error_variance") is DEFAULT_ERROR_VARIANCE:
+        check_default_error(channel)
     return completed(problem)
+
+
+def sum_rate_problem(channel: Any, keywords: Keywords) -> dict[str, Any]:
+    """For the classical baselines, which by default take the channels to be exact."""
+    goals.refuse(keywords, "This baseline")
+    return check_problem(channel, with_defaults(keywords, error_variance=0.0))
 
 
 def completed(problem: Keywords) -> dict[str, Any]:
@@ -211,6 +220,22 @@ def _snr(channel: np.ndarray, scale: np.ndarray, user_antennas: int) -> np.ndarr
     squares = np.einsum("...lk,...lk->...k", parts, parts)
     by_user = squares.reshape(*squares.shape[:-1], -1, 2 * user_antennas)
     return np.einsum("...n->...", by_user.astype(float)) * (scale / (antennas * user_antennas))
+
+
+def check_default_error(channel: Any) -> None:
+    """The default error suits entries of power about 1, and not channels with path loss."""
+    if (values := checks.known_value(channel)) is None:
+        return
+    gain = np.vdot(values, values).real / values.size
+    if gain < _LEAST_GAIN_FOR_DEFAULT_ERROR and values.any():
+        gain = float(np.mean(abs(values[values != 0].astype(complex)) ** 2))
+        if gain < _LEAST_GAIN_FOR_DEFAULT_ERROR:
+            warnings.warn(
+                f"`error_variance` is left at {DEFAULT_ERROR_VARIANCE}, which suits entries of H "
+                f"with a power of about 1. These have {gain:.2g}. Give the error in the units of "
+                "H, or 0 for exact channels.",
+                stacklevel=5,
+            )
 
 
 def check_units(problem: Keywords) -> None:

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
+from keras_dufp.arguments.problems import simplest, sum_rate_problem
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
 from keras_dufp.solvers import search
@@ -61,7 +61,7 @@ def greedy_wmmse(
 
 
 def _run(H: Any, given: dict[str, Any], iterations: int, selects: bool) -> Any:
-    problem = simplest(check_problem(H, with_defaults(given, error_variance=0.0)))
+    problem = simplest(sum_rate_problem(H, given))
     count = np.int32(checks.check_count("iterations", iterations, least=0))
     return _SOLVERS[selects](problem, iterations=count)
 

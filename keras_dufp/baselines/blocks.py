@@ -8,7 +8,7 @@ from keras_dufp.algebra import Blocks, Matrix, compiled
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.entrywise import maximum, over, root
 from keras_dufp.algebra.loops import repeat
-from keras_dufp.arguments.problems import check_problem, with_defaults
+from keras_dufp.arguments.problems import sum_rate_problem
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import filled, unit_columns
 from keras_dufp.downlink.link import link_of
@@ -30,7 +30,7 @@ def block_diagonalisation(
         if cell.get(name) is not None:
             raise ValueError(f"Block diagonalisation cannot honour `{name}`.")
     given = {"power": power, "noise": noise, "weights": weights} | cell
-    problem = check_problem(H, with_defaults(given, error_variance=0.0))
+    problem = sum_rate_problem(H, given)
     if (needed := stream_count(problem)) > (antennas := matrix_size(problem)[0]):
         raise ValueError(
             f"Block diagonalisation needs an antenna for each of the {needed} streams; lower "

@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_problem, with_defaults
+from keras_dufp.arguments.problems import sum_rate_problem
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import matrix_size
@@ -29,7 +29,7 @@ def least_leakage(
     if given an error. With `total_streams` it serves those of greatest weight times SNR.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    return _least_leakage(check_problem(H, with_defaults(given | cell, error_variance=0.0)))
+    return _least_leakage(sum_rate_problem(H, given | cell))
 
 
 @tf.autograph.experimental.do_not_convert
@@ -52,7 +52,7 @@ def greedy_scheduler(
         objective: `"proportional_fair"` or `"sum"`.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    problem = check_problem(H, with_defaults(given | cell, error_variance=0.0))
+    problem = sum_rate_problem(H, given | cell)
     checks.check_choice("objective", objective, ("proportional_fair", "sum"))
     return _greedy(problem, objective=objective)
 

@@ -9,7 +9,7 @@ import tensorflow as tf
 from keras_dufp.algebra import Matrix, compiled
 from keras_dufp.algebra.batches import as_they_are, spanned
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
+from keras_dufp.arguments.problems import simplest, sum_rate_problem
 from keras_dufp.baselines import linear
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import project
@@ -66,7 +66,7 @@ def fp(
 def _run(
     rule: type[ExactFp], H: Any, parameters: dict[str, Any], iterations: Any, start: Any
 ) -> Any:
-    problem = check_problem(H, with_defaults(parameters, error_variance=0.0))
+    problem = sum_rate_problem(H, parameters)
     if tf.is_symbolic_tensor(iterations):
         iterations = tf.cast(iterations, tf.int32)
     else:

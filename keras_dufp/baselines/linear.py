@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import compiled
-from keras_dufp.arguments.problems import check_problem, with_defaults
+from keras_dufp.arguments.problems import check_problem, sum_rate_problem
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import full_power
 from keras_dufp.downlink.link import link_of
@@ -46,7 +46,7 @@ def rzf(
     greatest weight times SNR.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    return _batched_rzf(check_problem(H, with_defaults(given | cell, error_variance=0.0)))
+    return _batched_rzf(sum_rate_problem(H, given | cell))
 
 
 @compiled

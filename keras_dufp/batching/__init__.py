@@ -4,10 +4,12 @@ XLA compiles once for each shape, so fixed chunks keep a new batch size from com
 They also bound memory, stay in cache, and run side by side on several cores.
 """
 
-import functools
 import math
+import threading
+import weakref
+from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import tensorflow as tf
@@ -22,6 +24,33 @@ from keras_dufp.batching.plans import Problem, plan_of
 from keras_dufp.downlink.parameters import matrix_size, rank_of
 
 __all__ = ["Batched", "Problem"]
+
+
+MOST_PROGRAMS = 128
+
+
+class _Recent:
+    """Remembers a function's results. All of these together keep only the `MOST_PROGRAMS` newest."""
+
+    _order: ClassVar[OrderedDict] = OrderedDict()
+    _lock = threading.Lock()
+
+    def __init__(self, make: Callable) -> None:
+        self._make = make
+        self._results: dict[tuple, Any] = {}
+        self._reference = weakref.ref(self)
+
+    def __call__(self, *key: Any) -> Any:
+        result = self._results.get(key) or self._make(*key)
+        with self._lock:
+            self._results[key] = result
+            self._order[self._reference, key] = None
+            self._order.move_to_end((self._reference, key))
+            while len(self._order) > MOST_PROGRAMS:
+                (reference, oldest), _ = self._order.popitem(last=False)
+                if owner := reference():
+                    owner._results.pop(oldest)
+        return result
 
 
 class Batched:
@@ -51,11 +80,9 @@ class Batched:
         """
         self._overhead = overhead
         self._pads, self._has_variables = pads, shared is not dict and name is None
-        self._direct = functools.lru_cache(64)(lambda plan: Direct(kernel, shared, plan, name))
+        self._direct = _Recent(lambda plan: Direct(kernel, shared, plan, name))
         # The last argument only keeps graphs for XLA apart from the others.
-        self._graph = functools.lru_cache(64)(
-            lambda plan, rank, _: traced(kernel, shared, plan, rank)
-        )
+        self._graph = _Recent(lambda plan, rank, _: traced(kernel, shared, plan, rank))
 
     def __call__(
         self,

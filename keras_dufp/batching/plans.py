@@ -37,8 +37,12 @@ def plan_of(problem: Mapping[str, Any], size: int, options: Mapping[str, Any]) -
             arrays.append((name, tuple(x.shape)[-len(own) :], _type_of(x)))
         elif name in AXES:
             tail, bands = trailing_shape(name, problem), own[:-2]
-            # What all bands share is not repeated for each.
-            if bands and (1, *[1] * len(tail), *x.shape)[-len(tail) - 1] == 1:
+            # Matrices that all bands share are too large to repeat for each.
+            if (
+                bands
+                and TABLE[name].is_complex
+                and (1, *[1] * len(tail), *x.shape)[-len(tail) - 1] == 1
+            ):
                 bands = (1,)
             arrays.append((name, bands + tail, _COMPLEX if TABLE[name].is_complex else _REAL))
         else:

@@ -71,7 +71,7 @@ def of_problem(objective: str | None, link: Link, V: Matrix, each_band: EachBand
     count = link.users + link.structure.has_common_stream
     rates = sampled_rows(bands.means(each_band(None, weights), count), count)
     at = outcome(link, V, rates[:, : link.users])
-    floors, demand = (x and _of_carriers(link, x) for x in (goal.min_rate, goal.demand))
+    floors, demand = (x and of_carriers(link, x) for x in (goal.min_rate, goal.demand))
     if count > link.users:
         rates = sharing.shared(goal.objective, at, rates[:, link.users], floors, demand)
     rates = minimum(rates, demand) if demand else rates
@@ -82,10 +82,10 @@ def of_problem(objective: str | None, link: Link, V: Matrix, each_band: EachBand
 def outcome(link: Link, V: Matrix, rates: Matrix) -> Outcome:
     """For each carrier, with these sampled rates."""
     at = forms.outcome(link, V.power, V.power, forms.readings(link, V))
-    return tf.nest.map_structure(lambda x: _of_carriers(link, x), at)._replace(rates=rates)
+    return tf.nest.map_structure(lambda x: of_carriers(link, x), at)._replace(rates=rates)
 
 
-def _of_carriers(link: Link, x: Any) -> Any:
+def of_carriers(link: Link, x: Any) -> Any:
     """From a row that all groups of a carrier share."""
     if not isinstance(x, Matrix):
         return x

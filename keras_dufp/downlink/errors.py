@@ -3,6 +3,8 @@
 Counted as noise, they add `tr(C_k V V^H)` to I_k, and `sum_k |u_k|^2 C_k` to A.
 """
 
+import tensorflow as tf
+
 from keras_dufp.algebra import Matrix, family
 from keras_dufp.algebra.entrywise import maximum, root
 from keras_dufp.algebra.groups import bands, copies, group_sums
@@ -75,7 +77,7 @@ def spread(link: Link) -> Matrix:
     return link.each_stream(root(link.error_profile or link.error_variance))
 
 
-def scaled(link: Link, factor: float) -> Link:
+def scaled(link: Link, factor: Matrix | tf.Tensor | float) -> Link:
     """`link` with every C_k times `factor`."""
     return link._replace(
         error_variance=link.error_variance * factor,

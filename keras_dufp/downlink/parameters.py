@@ -147,6 +147,13 @@ def has_floors(problem: Keywords) -> bool:
     return not problem.keys().isdisjoint(FLOORS)
 
 
+def needs_prices(problem: Keywords) -> bool:
+    """Whether the rates are worth anything but their weights."""
+    terms = ("min_rate", "demand", "probes", "max_rate")
+    is_plain = objective_of(problem) == "sum" and not has_common_stream(problem)
+    return not (is_plain and problem.keys().isdisjoint(terms))
+
+
 def beamformer_shape(problem: Keywords) -> tuple:
     *rest, columns = problem["channel"].shape
     return (*rest, columns and columns + has_common_stream(problem))

@@ -25,6 +25,8 @@ _STIFFNESS = 300.0
 _LEAST_GIVE = 0.1
 # Each pass corrects which rows pull.
 _PASSES = 2
+# Of a diagonal entry, for each row. The objective may be stiffer than the type can tell.
+_ROUNDING = {tf.float32: 1e-7, tf.float64: 1e-15}
 
 
 class Bend(NamedTuple):
@@ -96,19 +98,24 @@ def cleared(market: Market, bands: Bands, multipliers: Matrix, pulling: Matrix) 
     # The columns are the pulls, the extras' changes, and the right side.
     right = (part * (multipliers - stiffness * slack) - stiffness * drift).T
     system = beside([coupling * stiffness.T, on_extras * (stiffness * part).T, right]).settle()
-    diagonal = constant(np.eye(count, system.columns), G.dtype) * part.T
-    last = []
+    own = (
+        part + _ROUNDING[G.dtype] * count * stiffness * coupling.diagonal * (1 - is_hard)
+    ).settle()
+    diagonal, last, least = constant(np.eye(count, system.columns), G.dtype) * own.T, [], own
     if market.inertia is not None:
+        least = beside([own, market.inertia.like(G) / bands.groups])
         inertia = eye(on_extras.columns, G.dtype) * market.inertia.like(G) / bands.groups
         last = [beside([-on_extras.T * part, inertia, slopes[:, Z:].T / bands.groups]).settle()]
 
     def solve(_: tf.Tensor, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         a = above([system * carry[0].T + diagonal, *last])
         if bands.groups > 1 and a.rows > local:
-            a = eliminated(a, 0, local)
-            a = eliminated(above([a[:local, :], bands.over_groups(a[local:, :])]), local, a.rows)
+            a = eliminated(a, 0, local, least)
+            a = eliminated(
+                above([a[:local, :], bands.over_groups(a[local:, :])]), local, a.rows, least
+            )
         else:
-            a = eliminated(a, 0, a.rows)
+            a = eliminated(a, 0, a.rows, least)
         found = a[:, a.columns - 1].T.settle()
         change = whole(coupling.row_inner(found[:, :count]).T + drift)
         if last:

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix, constant
 from keras_dufp.algebra.entrywise import finite, maximum, root
-from keras_dufp.algebra.factors import bounded_root
+from keras_dufp.algebra.factors import bounded_root, positive_part
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink.objectives import OBJECTIVES, OF_RATES_ALONE, WITHOUT_CURVATURE, Outcome
 
@@ -66,5 +66,5 @@ def slopes_of(objective: str, at: Outcome, reach: Matrix | None = None) -> Slope
     if moved == users:
         return slopes._replace(bend_of_rates=of_rates)
     block = (bend[users:, users:] + bend[users:, users:].T) / 2
-    R = root(maximum(block, 0)) if block.rows == 1 else bounded_root(block)
+    R = root(maximum(block, 0)) if block.rows == 1 else bounded_root(positive_part(block))
     return slopes._replace(bend_of_rates=of_rates, root_of_forms=R / (steps[:, users:] + 1e-30))

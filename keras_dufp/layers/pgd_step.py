@@ -9,7 +9,7 @@ from keras_dufp.arguments import checks
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import REFERENCE_SNR, Link
 from keras_dufp.layers.state import StateLayer
-from keras_dufp.solvers import first_order
+from keras_dufp.solvers import first_order, priced_steps
 from keras_dufp.solvers.first_order import Stage
 
 
@@ -19,7 +19,8 @@ class PGDStep(StateLayer):
 
     `A = sum_k |u_k|^2 h_k h_k^H` and `b_k = sqrt(w_k (1 + g_k)) u_k h_k` come from the state.
     `mu = step_size * power / 10`, which is the paper's step at its power of 10, and means the
-    same in watts as in milliwatts.
+    same in watts as in milliwatts. If the state has `prices`, it ascends the Lagrangian at those, and always by
+    the preconditioned step.
 
     Args:
         initial_step_size: The value that training starts from.
@@ -46,6 +47,8 @@ class PGDStep(StateLayer):
 
     def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         (step_size,) = weights
+        if priced_steps.PRICES in at.memory:
+            return priced_steps.advance(link, at, step_size)
         if self.preconditioned and "residual" not in at.memory:
             raise ValueError(
                 "A preconditioned PGDStep needs a preconditioned FPAuxUpdate before it."

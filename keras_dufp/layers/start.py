@@ -11,14 +11,15 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.downlink.entries import entries_of
 from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.objectives import OF_RATES_ALONE
 from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords, beamformer_shape
 from keras_dufp.layers.state import ComplexInputLayer, State, StateLayer, traced_spec, written
-from keras_dufp.solvers import starts
+from keras_dufp.solvers import general, starts
 from keras_dufp.solvers.first_order import Stage
 
 
 def take_cell(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Move the keywords of real cells out of a constructor's `kwargs`."""
+    """Move the link keywords beyond the paper's out of a constructor's `kwargs`."""
     return {name: kwargs.pop(name) for name in CELL if name in kwargs}
 
 
@@ -113,6 +114,11 @@ class StartLayer(StateLayer, ComplexInputLayer):
         return super().get_config() | self.link_config()
 
 
+def _for_goal(link: Link, V: Matrix) -> Matrix:
+    has_terms = link.goal.probes or link.structure.has_common_stream
+    return general.adapted(link, V) if has_terms or link.goal.objective not in OF_RATES_ALONE else V
+
+
 def _checked(problem: Keywords, least_rank: int = 2) -> dict[str, Any]:
     keywords = dict(problem)
     return problems.check_problem(
@@ -132,7 +138,7 @@ class MatchedFilter(StartLayer):
         power, noise, error_variance, weights: As for `beamform`.
         preconditioned: Whether to give all users the same power, whatever their gains. That is
             the better start for preconditioned steps.
-        **kwargs: The keywords of real cells and carriers, as for `beamform`; and those of a Keras
+        **kwargs: The other link keywords of `beamform`, with those of your own problem; and those of a Keras
             layer.
     """
 
@@ -152,7 +158,7 @@ class MatchedFilter(StartLayer):
         self.preconditioned = bool(preconditioned)
 
     def begin(self, link: Link) -> Matrix:
-        return starts.matched_filter(link, equal_powers=self.preconditioned)
+        return _for_goal(link, starts.matched_filter(link, equal_powers=self.preconditioned))
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -163,4 +169,4 @@ class RZFStart(StartLayer):
     """
 
     def begin(self, link: Link) -> Matrix:
-        return starts.rzf(link)
+        return _for_goal(link, starts.rzf(link))

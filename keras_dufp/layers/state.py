@@ -17,15 +17,16 @@ from keras_dufp.algebra.span import dense
 from keras_dufp.arguments import checks
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import AXES
+from keras_dufp.downlink.parameters import AXES, needs_prices
 from keras_dufp.solvers.first_order import Stage
+from keras_dufp.solvers.priced_steps import PRICES
 
 State = dict[str, tf.Tensor]
 
 # Entries whose names begin so belong to the preconditioned layers, and are in their own units.
 _MEMORY = "memory"
-_COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge")
-_COMPLEX_ENTRIES: tuple[str, ...] = ("channel", "beamformer", "u", "error_covariance")
+_COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge", "metric")
+_COMPLEX_ENTRIES: tuple[str, ...] = ("channel", "beamformer", "u", "error_covariance", "probes")
 _COMPLEX_ENTRIES += tuple(f"{_MEMORY}_{name}" for name in _COMPLEX_MEMORY)
 _WRITTEN_BY = {"g": "FPAuxUpdate", "u": "FPAuxUpdate", "wsr_draws": "UncertaintyInjection"}
 
@@ -66,10 +67,11 @@ def written(state: State, link: Link, at: Stage, names: Collection[str]) -> Stat
             state[name] = (
                 entries[..., 0, :] if is_row else tf.stack(tf.split(entries, link.users, -1), -3)
             )
-    if _MEMORY in names:
+    if _MEMORY in names or PRICES in at.memory:
         state = {name: x for name, x in state.items() if not name.startswith(_MEMORY)}
         for name, x in at.memory.items():
-            state[f"{_MEMORY}_{name}"] = unpacked(link.bands.spread(dense(x)))
+            entry = unpacked(link.bands.spread(dense(x)))
+            state |= {name: entry[..., 0, :]} if name == PRICES else {f"{_MEMORY}_{name}": entry}
     return state
 
 
@@ -104,15 +106,20 @@ def _blocks(entry: tf.Tensor, link: Link) -> Diagonal | Blocks:
 
 
 class FullPrecisionLayer(keras.layers.Layer):
-    """Ignores a mixed-precision policy: half precision holds neither the gains nor the noise."""
+    """Follows a float64 policy, but no mixed one: half precision holds neither the gains nor the noise."""
 
     def __init__(self, **kwargs: Any) -> None:
-        policy = keras.dtype_policies.get(kwargs.pop("dtype", None) or "float32")
+        policy = keras.dtype_policies.get(kwargs.pop("dtype", None) or keras.config.dtype_policy())
         dtype = "float64" if policy.variable_dtype == "float64" else "float32"
         super().__init__(dtype=dtype, autocast=False, **kwargs)
         self.real_dtype = dtype
         # No weight depends on the input's shape.
         self.built = True
+
+    def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
+        """A mask over the leading axes, such as time steps, holds for every result."""
+        masks = [x for x in tf.nest.flatten(previous_mask) if x is not None]
+        return masks[0] if masks else None
 
 
 class ComplexInputLayer(FullPrecisionLayer):
@@ -162,13 +169,18 @@ class StateLayer(FullPrecisionLayer):
             )
         link = link_of(state, self.real_dtype)
         V = link.rescaled(state["beamformer"])
-        if self.is_first_order and link.structure.is_textbook:
+        if self.is_first_order and link.structure.is_textbook and not link.has_goal:
             link, V = for_many_products((link, V), link.H)
         memory = {
             name.removeprefix(f"{_MEMORY}_"): link.bands.packed_means(x, like=link.H)
             for name, x in state.items()
             if name.startswith(f"{_MEMORY}_")
         }
+        if PRICES in state:
+            prices = tf.cast(state[PRICES], link.H.dtype) + tf.zeros_like(
+                state["weights"], link.H.dtype
+            )
+            memory[PRICES] = link.bands.packed_means(prices[..., None, :], like=link.H)
         if "u" not in state:
             return link, Stage(V, None, memory)
         g, u = (_blocks(state[name], link) for name in ("g", "u"))
@@ -179,7 +191,7 @@ class StateLayer(FullPrecisionLayer):
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
         require(state, ("channel", *self.reads), self)
-        if _MEMORY in self.writes or "stream_mask" in state:
+        if _MEMORY in self.writes or "stream_mask" in state or needs_prices(state):
             return traced_spec(self.call, state)
         return passed_on(state) | self.plain_specs(tuple(state["channel"].shape))
 

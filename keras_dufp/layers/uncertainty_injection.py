@@ -1,5 +1,6 @@
 """Scores a beamformer on drawn channel errors."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -12,15 +13,20 @@ from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.tracing import custom_gradient
 from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.channels.error_models import as_error_model, error_model_config
+from keras_dufp.downlink import parameters
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.parameters import ERRORS, rank_of
+from keras_dufp.downlink.parameters import ERRORS, has_floors, rank_of
 from keras_dufp.layers.state import State, StateLayer, passed_on, require
+from keras_dufp.scores import goals
 from keras_dufp.scores.losses import drawn_for, objective_of
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
 class UncertaintyInjection(StateLayer):
     """Adds `wsr_draws` to the state: the WSR on drawn true channels, `[..., num_draws]`.
+
+    With an objective or floors it also adds `objective_draws`: the objective on the same channels,
+    less a penalty for floors that are missed. A `loss` gets those.
 
     By default the true channel is `H + E`, with the state's `error_variance` or `error_covariance`.
     Each training step and each replica gets fresh errors, which its channels share. Outside
@@ -73,8 +79,13 @@ class UncertaintyInjection(StateLayer):
         replica = tf.cast(context.replica_id_in_sync_group, tf.int32)
         return tf.stack([seed[0], seed[1] * context.num_replicas_in_sync + replica])
 
-    def score(self, link: Link, V: Matrix, seed: tf.Tensor, objective: str = "sum") -> tf.Tensor:
+    def score(
+        self, link: Link, V: Matrix, seed: tf.Tensor, objective: str | None = "sum"
+    ) -> tf.Tensor:
         return self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
+
+    def training_draws(self, link: Link, V: Matrix, seed: tf.Tensor, gamma: float) -> tf.Tensor:
+        return goals.training_draws(link, V, functools.partial(self.score, link, V, seed), gamma)
 
     def call(
         self,
@@ -92,26 +103,26 @@ class UncertaintyInjection(StateLayer):
         true |= {"error_variance": error_variance, "error_covariance": error_covariance}
         link, at = self.read(_true_state(state, channel, true))
         shape = tf.concat([link.score_shape, [self.num_draws]], 0)
-        seed, objective = self.next_seed(training), objective_of(self.loss)
-        draws = tf.reshape(self.score(link, at.V, seed), shape)
+        seed, gamma = self.next_seed(training), getattr(self.loss, "gamma", 0.05)
+        draws = own = tf.reshape(self.score(link, at.V, seed), shape)
+        link = goals.aimed(link, objective_of(self.loss))
+        if link.goal.objective != "sum" or link.has_floors:
+            own = tf.reshape(self.training_draws(link, at.V, seed, gamma), shape)
         if self.loss is not None:
             # Keras divides both a loss and an added loss by the number of replicas.
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            own = (
-                draws
-                if objective == "sum"
-                else tf.reshape(self.score(link, at.V, seed, objective), shape)
-            )
             with drawn_for(self.loss):
                 self.add_loss(self.loss(tf.zeros_like(own), own) * replicas)
         if self.metric is not None:
             self.metric.update_state(tf.zeros_like(draws), draws)
-        return {**state, "wsr_draws": draws}
+        return {**state, **dict(zip(_entries(state), (draws, own), strict=False))}
 
     def compute_output_spec(self, state: Any, *args: Any, **kwargs: Any) -> Any:
         require(state, ("channel",), self)
         shape = (*state["channel"].shape[: -rank_of(state)], self.num_draws)
-        return passed_on(state) | {"wsr_draws": keras.KerasTensor(shape, self.real_dtype)}
+        return passed_on(state) | {
+            x: keras.KerasTensor(shape, self.real_dtype) for x in _entries(state)
+        }
 
     # With the generator's position saved, resumed training does not repeat its draws.
     def save_own_variables(self, store: Any) -> None:
@@ -128,6 +139,11 @@ class UncertaintyInjection(StateLayer):
             "metric": self.metric and keras.metrics.serialize(self.metric),
             "seed": self.seed,
         }
+
+
+def _entries(state: State) -> tuple[str, ...]:
+    has_goal = has_floors(state) or parameters.objective_of(state) != "sum"
+    return ("wsr_draws", "objective_draws") if has_goal else ("wsr_draws",)
 
 
 def _true_state(state: State, channel: Any, keywords: dict[str, Any]) -> State:

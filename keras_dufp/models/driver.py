@@ -19,13 +19,13 @@ from keras_dufp.algebra.loops import trajectory
 from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.parameters import Keywords, beamformer_shape
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.start import RZFStart, StartLayer
 from keras_dufp.layers.state import StateLayer, require, written
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
-from keras_dufp.solvers.first_order import Stage, lasting
+from keras_dufp.solvers.first_order import Stage
 
 Layers = Sequence[keras.layers.Layer]
 
@@ -47,6 +47,11 @@ def unfold(
     state: Any = _reaching_start(stack[:first], problem, training)
     if score_on == "start":
         problem = {**problem, "channel": state["channel"]}
+    problem, state = (
+        (problems.completed(x) for x in (problem, state))
+        if first
+        else [problems.completed(problem)] * 2
+    )
     given = link_of(problem, start.real_dtype)
     scored: list[tuple[UncertaintyInjection, Matrix]] = []
     groups = [(ours, list(run)) for ours, run in itertools.groupby(stack[first:], is_ours)]
@@ -70,7 +75,7 @@ def unfold(
             return Unfolding(given, moved[at.V], scored)
         state = start.state_of(state) if run[0] is start else state
         state = written(state, link, at, {name for layer in run for name in layer.writes})
-    beamformer = beamformer_of(state, problem["channel"])
+    beamformer = beamformer_of(state, tf.TensorSpec(beamformer_shape(problem)))
     return Unfolding(given, given.rescaled(beamformer), scored)
 
 
@@ -154,7 +159,8 @@ def _run(
 
 def _fastest_form(link: Link, at: Stage | None, run: Layers) -> tuple[Link, Stage | None]:
     steps = [x for x in run if not isinstance(x, UncertaintyInjection)]
-    if len(steps) < 2 or not link.structure.is_textbook or not all(x.is_first_order for x in steps):
+    is_plain = link.structure.is_textbook and not link.has_goal
+    if len(steps) < 2 or not is_plain or not all(x.is_first_order for x in steps):
         return link, at
     # With K > L, the coefficients would be larger than V, and not unique.
     if at is not None or link.H.columns > link.H.rows:
@@ -185,7 +191,8 @@ def _equal_rounds(run: Layers, keeps_auxiliaries: bool) -> list[list[Layers]]:
 def _kind(layer: keras.layers.Layer) -> tuple:
     """What a layer does, whatever its name and the values of its weights."""
     skipped = ("name", "trainable", "initial_step_size")
-    return type(layer), {key: x for key, x in layer.get_config().items() if key not in skipped}
+    settings = {key: x for key, x in layer.get_config().items() if key not in skipped}
+    return type(layer), len(layer.weights), settings
 
 
 def _apply(rounds: Sequence[Layers], link: Link, first: Stage) -> tuple[Stage, list]:
@@ -206,7 +213,7 @@ def _apply(rounds: Sequence[Layers], link: Link, first: Stage) -> tuple[Stage, l
 
     def carried(at: Stage) -> Stage:
         """Only V and what preconditioned layers remember pass from one round to the next."""
-        return Stage(at.V, None, lasting(link, at) if rounds[0][0].preconditioned else {})
+        return Stage(at.V, None, rounds[0][0].lasting(link, at))
 
     def body(index: tf.Tensor, at: Stage) -> Stage:
         weights = tf.nest.pack_sequence_as(values[0], tf.unstack(tf.gather(table, index)))

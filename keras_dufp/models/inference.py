@@ -25,6 +25,7 @@ from keras_dufp.downlink.parameters import (
     CELL,
     KEYWORDS,
     LIMITS,
+    beamformer_shape,
     full_shape,
     has_floors,
     matrix_size,
@@ -173,14 +174,15 @@ def beamform(
         pads = pads and problem.keys().isdisjoint(("min_rate", "demand"))
         return _pretrained(is_textbook, pads, effort_of_solver(effort, gamma))(problem)
     _check_aim(model, objective=given.pop("objective", None), effort=effort, gamma=gamma)
-    if isinstance(model, BeamformingModel):
+    is_ours = isinstance(model, BeamformingModel) and not model.has_own_call
+    if is_ours:
         problem = check_problem(H, with_defaults(_kept(model, given) | given))
         if None not in matrix_size(problem):
             model.adapt_to_size(*matrix_size(problem))
     else:
         problem = _stock_problem(model, H, given)
     if model not in _solvers:
-        _solvers[model] = _solver(weakref.proxy(model), isinstance(model, BeamformingModel))
+        _solvers[model] = _solver(weakref.proxy(model), is_ours)
     return _solvers[model](problem)
 
 
@@ -238,7 +240,7 @@ def _pretrained(textbook: bool, pads: bool, how: Effort) -> _Solver:
         """A kept program needs none. A seed spares the numbers of Python's global generator."""
         with tf.init_scope():
             cell: dict[str, Any] = {} if textbook else {"serving": True}
-            cell |= {"effort": how.effort, "gamma": how.gamma}
+            cell |= {"dtype": "float32", "effort": how.effort, "gamma": how.gamma}
             return AdaptiveBeamformer.pretrained(seed=0, trainable=False, **cell)
 
     def constants() -> dict[str, Any]:
@@ -305,7 +307,8 @@ def _stock_problem(model: Any, H: Any, given: dict[str, Any]) -> dict[str, Any]:
     if not model.built:
         with tf.init_scope():
             model(np.ones((1, *problem["channel"].shape[-rank_of(problem) :]), "complex64"))
-    return {name: x for name, x in problem.items() if name in ("channel", "bands_per_precoder")}
+    kept = ("channel", "bands_per_precoder", "common_stream")
+    return {name: x for name, x in problem.items() if name in kept}
 
 
 def _same(name: str, value: Any, own: Any, problem: dict[str, Any]) -> bool:
@@ -323,7 +326,9 @@ def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -
         if is_ours:
             link, V, _ = model.unfold(problem)
             return _with_shortfall(link, V, _gamma_of(model))
-        return driver.beamformer_of(model(problem["channel"]), problem["channel"])
+        return driver.beamformer_of(
+            model(problem["channel"]), tf.TensorSpec(beamformer_shape(problem))
+        )
 
 
 def _with_shortfall(link: Link, V: Matrix, gamma: float) -> tf.Tensor:

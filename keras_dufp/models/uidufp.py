@@ -34,7 +34,8 @@ class UIDUFP(Unfolded):
         num_draws, error_model, seed: As for `UncertaintyInjection`.
         inject: If false, the loss is the WSR on the estimate itself (eq. 18). The metric is
             still the robust WSR.
-        **kwargs: The other keywords of real cells, as for `MatchedFilter`.
+        priced: As for `FPAuxUpdate`.
+        **kwargs: The other link keywords, as for `MatchedFilter`; also those of your own problem.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class UIDUFP(Unfolded):
         num_draws: int = 1000,
         error_model: Any = None,
         inject: bool = True,
+        priced: bool = True,
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
@@ -70,10 +72,14 @@ class UIDUFP(Unfolded):
             num_draws, error_model, seed=seed, name="injection", dtype=options["dtype"]
         )
         stack = [start] if in_projection is None else [start, projection]
-        shared = FPAuxUpdate(name="aux_update", dtype=options["dtype"])
+        shared = FPAuxUpdate(name="aux_update", priced=priced, dtype=options["dtype"])
         for m, row in zip(layers, steps, strict=True):
             if preconditioned:
-                stack += [FPAuxUpdate(name=f"aux_update_{m}", **options), *row, projection]
+                stack += [
+                    FPAuxUpdate(name=f"aux_update_{m}", priced=priced, **options),
+                    *row,
+                    projection,
+                ]
             else:
                 stack += [shared, *(x for step in row for x in (step, projection))]
             stack.append(injection)
@@ -90,6 +96,7 @@ class UIDUFP(Unfolded):
     def arguments(self) -> dict[str, Any]:
         own = {"num_layers": self.num_layers, "num_steps": self.num_steps}
         own |= {"preconditioned": True} if self.preconditioned else {}
+        own |= {"priced": all(x.priced for x in self.stack if isinstance(x, FPAuxUpdate))}
         limit = {"antenna_power": self.projection.get_config()["antenna_power"]}
         # A keyword of real cells, even one that changes nothing, gives the limits to the start.
         own |= {"user_antennas": 1} if "antenna_power" in self.start.link() else {}
@@ -100,4 +107,4 @@ class UIDUFP(Unfolded):
         # Earlier releases did not store that keyword, but the missing total limit shows it.
         if config.get("antenna_power") is not None and "power" not in config:
             config = {"user_antennas": 1} | config
-        return super().from_config(config)
+        return super().from_config({"priced": False} | config)

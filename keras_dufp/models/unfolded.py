@@ -9,6 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks, problems
+from keras_dufp.downlink.parameters import OBJECTIVE_KEY
+from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.readout import Readout
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.state import traced_spec
@@ -53,6 +55,9 @@ class Unfolded(BeamformingModel):
         if not injections:
             injections.append(UncertaintyInjection(dtype=start.real_dtype))
             stack.append(injections[0])
+        for layer in stack:
+            if isinstance(layer, FPAuxUpdate) and not layer.built:
+                layer.build(_entries(start))
         super().__init__(start, **kwargs)
         self.stack = stack
         self.score_on = _check_score_on(score_on, stack[: stack.index(start)])
@@ -112,6 +117,13 @@ class Unfolded(BeamformingModel):
             distinct = keras.saving.deserialize_keras_object(config["layers"], custom_objects)
             config["layers"] = [distinct[index] for index in config.pop("order")]
         return super().from_config(config)
+
+
+def _entries(start: StartLayer) -> dict[str, tuple]:
+    """The names in its states, as far as they decide a layer's weights."""
+    link = problems.check_keywords(start.link())
+    names = {"objective": f"{OBJECTIVE_KEY}own", "common_stream": "common_mask"}
+    return {names.get(name, name): () for name in link}
 
 
 def _check_score_on(score_on: Any, front: Sequence[keras.layers.Layer]) -> str:

@@ -3,6 +3,7 @@
 import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,10 @@ from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_mod
 from keras_dufp.downlink import drawn
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import (
+    FLOORS,
     LIMITS,
+    beamformer_shape,
+    has_common_stream,
     rank_of,
     sites_of,
     trailing_shape,
@@ -32,7 +36,8 @@ _RESPONSES_PER_DRAW = 2**13
 _RESPONSES_PER_BLOCK = _RESPONSES_PER_DRAW * _MOST_DRAWS_PER_BLOCK
 _COVARIANCE_ENTRIES_PER_CHUNK = 2**16
 # What limits V, and has no part in its rates.
-_CONSTRAINTS = (*LIMITS, "serving", "streams", "total_streams", "bands_per_precoder")
+_CONSTRAINTS = (*LIMITS, "serving", "streams", "total_streams", "bands_per_precoder", "probe_cap")
+_AIMS: tuple[str, ...] = ("objective", "objective_values", "circuit_power", "probes", *FLOORS)
 
 
 @tf.autograph.experimental.do_not_convert
@@ -67,8 +72,9 @@ def robust_wsr(
         weights: Broadcast to `[..., K]`; 1 by default.
         num_draws: At least `1 / gamma`.
         error_model: Takes the place of `error_variance`; see `UncertaintyInjection`.
-        **cell: `power` and the keywords of real cells, as for `beamform`. Limits change no rate,
-            but a `V` that breaks one gets a warning.
+        **cell: The other link keywords of `beamform`. Limits and caps change no rate, but a `V`
+            that breaks one gets a warning. Rates count only up to `demand`. The objective and the
+            floors say only how a common stream is shared; `assess` scores them.
 
     Returns:
         One value for each channel, `[...]`.
@@ -123,26 +129,39 @@ def _quantile(
     num_draws: int,
     error_model: Any,
 ) -> Any:
+    problem, options = drawn_problem(H, V, keywords, gamma, seed, num_draws, error_model)
+    return _scores(problem, objective=objective, **options)
+
+
+def drawn_problem(
+    H: Any,
+    V: Any,
+    keywords: dict[str, Any],
+    gamma: float,
+    seed: int,
+    num_draws: int,
+    error_model: Any,
+    keeps_goal: bool = False,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The checked problem, and the options of a kernel that scores it on draws."""
     num_draws = checks.check_count("num_draws", num_draws)
-    rank = checks.quantile_rank(checks.check_gamma(gamma), num_draws)
+    checks.quantile_rank(gamma := checks.check_gamma(gamma), num_draws)
     if error_model is not None:
         if keywords.get("error_covariance") is not None:
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         keywords = keywords | {"error_variance": 0.0}
-    problem = scored_problem(H, V, **keywords)
+    problem = scored_problem(H, V, keywords, keeps_goal)
     *bands, antennas, columns = (x or 1 for x in problem["channel"].shape[-rank_of(problem) :])
     size = min(_RESPONSES_PER_DRAW // columns**2, _MOST_CHANNELS_PER_CHUNK)
     if "error_covariance" in problem:
         size = min(size, _COVARIANCE_ENTRIES_PER_CHUNK // (columns * antennas**2))
-    return _scores(
-        problem,
-        size=max(size // math.prod(bands), 1),
-        seed=np.int32(checks.check_seed(seed)),
-        rank=rank,
-        num_draws=num_draws,
-        error_model=as_error_model(error_model),
-        objective=objective,
-    )
+    return problem, {
+        "size": max(size // math.prod(bands), 1),
+        "seed": np.int32(checks.check_seed(seed)),
+        "gamma": gamma,
+        "num_draws": num_draws,
+        "error_model": as_error_model(error_model),
+    }
 
 
 @tf.autograph.experimental.do_not_convert
@@ -175,7 +194,7 @@ def rates(H: Any, V: Any, noise: Any = 1.0, **cell: Any) -> Any:
 
 def _exact(H: Any, V: Any, keywords: dict[str, Any], objective: str | None) -> Any:
     no_error = {"error_variance": None if keywords.get("error_covariance") is not None else 0.0}
-    problem = scored_problem(H, V, **no_error | keywords)
+    problem = scored_problem(H, V, no_error | keywords)
     problem = {name: x for name, x in problem.items() if not name.startswith("error")}
     return _values(problem, objective=objective)
 
@@ -193,15 +212,22 @@ def interval_of_mean(scores: np.ndarray) -> float | None:
     return float(error * scipy.special.stdtrit(count - 1, 0.975))
 
 
-def scored_problem(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, Any]:
-    """The problem without its limits, which say nothing of the rates of a given V."""
+def scored_problem(
+    channel: Any, beamformer: Any, keywords: dict[str, Any], keeps_goal: bool = False
+) -> dict[str, Any]:
+    """The problem without its limits, which say nothing of the rates of a given V.
+
+    Nor do the objective, floors and probes, but for how they share out a common stream.
+    """
     given = problems.with_defaults(keywords)
     given = {
         name: x for name, x in given.items() if name != "power" or keywords.get(name) is not None
     }
     problem = problems.check_problem(channel, given)
-    problem["beamformer"] = checks.check_like_channel("V", beamformer, problem["channel"])
-    rest = {name: x for name, x in problem.items() if name not in (*_CONSTRAINTS, "is_exclusive")}
+    problem["beamformer"] = _checked_beamformer(beamformer, problem)
+    dropped = () if keeps_goal or has_common_stream(problem) else _AIMS
+    dropped += (*_CONSTRAINTS, "is_exclusive")
+    rest = {name: x for name, x in problem.items() if name not in dropped}
     # Each band is scored with the V that it has.
     rest |= {"bands_per_precoder": 1} if "bands_per_precoder" in problem else {}
     if values := problems.known(problem):
@@ -211,6 +237,18 @@ def scored_problem(channel: Any, beamformer: Any, **keywords: Any) -> dict[str, 
             {name: values[name] for name in rest} | {"power": np.vecdot(parts, parts).real}
         )
     return rest
+
+
+def _checked_beamformer(beamformer: Any, problem: dict[str, Any]) -> Any:
+    V, channel = checks.check_matrices("V", beamformer), problem["channel"]
+    shape = beamformer_shape(problem)
+    is_unlike = None not in (V.shape[-1], shape[-1]) and V.shape[-1] != shape[-1]
+    if is_unlike and (has_common_stream(problem) or V.shape[-1] == shape[-1] + 1):
+        raise ValueError(
+            "With `common_stream=True`, `V` must have one more column than H, and without it the "
+            f"shape of H, {tuple(channel.shape)}. Received: shape {tuple(V.shape)}"
+        )
+    return checks.check_like_channel("V", V, tf.TensorSpec(shape))
 
 
 def _warn_if_infeasible(problem: dict[str, Any]) -> None:
@@ -224,6 +262,9 @@ def _warn_if_infeasible(problem: dict[str, Any]) -> None:
         elif name == "bands_per_precoder":
             first = V.take(np.arange(V.shape[-3]) // limit * limit, -3)
             broken = not np.allclose(V, first, 0, 1e-3 * abs(V).max())
+        elif name == "probe_cap":
+            read = np.einsum("...lk,...plk->...p", V.conj(), problem["probes"] @ V[..., None, :, :])
+            broken = (read.real > 1.001 * limit).any()
         elif name == "serving":
             sent = powers.sum(-1).reshape(*V.shape[:-2], sites_of(problem), -1, powers.shape[-2])
             broken = (sent.sum(-2) * (1 - limit)).any()
@@ -242,21 +283,27 @@ def link_and_beamformer(chunk: Problem, dtype: tf.DType) -> tuple[Link, Matrix]:
     return link, link.rescaled(chunk["beamformer"])
 
 
-@Batched
-def _scores(chunk: Problem, seed: tf.Tensor, **options: Any) -> tf.Tensor:
-    score: Any = functools.partial(_score_chunk, **options)
-    # A distribution of the user's may have operations that XLA lacks.
+def compiled_if_possible(
+    kernel: Callable[..., tf.Tensor], chunk: Problem, seed: tf.Tensor, **options: Any
+) -> tf.Tensor:
+    """A distribution of the user's may have operations that XLA lacks."""
+    score: Any = functools.partial(kernel, **options)
     return (compiled(score) if options["error_model"] is ISOTROPIC else score)(chunk, seed)
 
 
-def _score_chunk(
-    chunk: Problem,
-    seed: tf.Tensor,
-    rank: int,
-    num_draws: int,
-    error_model: ErrorModel,
-    objective: str | None,
-) -> tf.Tensor:
+def _score_chunk(chunk: Problem, seed: tf.Tensor, gamma: float, **options: Any) -> tf.Tensor:
+    link, _, draws = drawn_chunk(chunk, seed, **options)
+    quantile = order_statistic(draws, checks.quantile_rank(gamma, options["num_draws"]))
+    return tf.reshape(quantile, [-1] if options["objective"] else [-1, link.users])
+
+
+_scores = Batched(functools.partial(compiled_if_possible, _score_chunk))
+
+
+def drawn_chunk(
+    chunk: Problem, seed: tf.Tensor, num_draws: int, error_model: ErrorModel, objective: str | None
+) -> tuple[Link, Matrix, tf.Tensor]:
+    """The link, V, and `ErrorModel.wsr_draws`, which are made in blocks that fit in memory."""
     if error_model is ISOTROPIC:
         chunk = {**chunk, "channel": _turned(chunk["channel"], tf.stack([seed, ~chunk["index"]]))}
     link, V = link_and_beamformer(chunk, tf.float32)
@@ -273,14 +320,13 @@ def _score_chunk(
         block_seed = tf.stack([seed, chunk["index"] * num_blocks + index])
         return error_model.wsr_draws(link, V, block_size, block_seed, objective)
 
-    shape = [-1] if objective else [-1, link.users]
     if num_blocks == 1:
-        return tf.reshape(order_statistic(block(0), rank), shape)
+        return link, V, block(0)
     blocks = tf.map_fn(
         block, tf.range(num_blocks), fn_output_signature=tf.float32, parallel_iterations=1
     )
     draws = tf.reshape(tf.transpose(blocks, [1, 0, 2]), [-1, num_blocks * block_size])
-    return tf.reshape(order_statistic(draws[:, :num_draws], rank), shape)
+    return link, V, draws[:, :num_draws]
 
 
 def _turned(channel: tf.Tensor, seed: tf.Tensor) -> tf.Tensor:

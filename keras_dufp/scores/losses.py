@@ -9,12 +9,13 @@ import keras
 import tensorflow as tf
 
 from keras_dufp.algebra.order import mean_of_ranks
-from keras_dufp.arguments import checks
-from keras_dufp.downlink.objectives import OF_RATES_ALONE
+from keras_dufp.arguments import checks, objectives
+from keras_dufp.arguments.objectives import check_objective
+from keras_dufp.scores.reduction import per_sample, reduced
 
 STATISTICS = ("quantile", "cvar", "mean")
 
-_drawn = ContextVar("drawn", default="sum")
+_drawn: ContextVar[Any] = ContextVar("drawn", default="sum")
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -30,8 +31,10 @@ class QuantileWSRLoss(keras.losses.Loss):
             calmer gradients; without one, a step is several times faster.
         relative: Whether to divide each channel's gradient by its own rate, so that channels
             of high SNR do not outweigh the rest. The loss is then `-log(rate + 0.01)`.
-        objective: What is drawn in place of the WSR, as for `beamform`. It needs the users' own
-            rates, so it works in the `compile` of our models, or as the `loss` of an injection.
+        objective: What is drawn, as for `beamform`; by default the model's own objective. It needs
+            the users' own rates, so it works in the `compile` of our models, or as the `loss` of an
+            injection. There the model's floors add a penalty, and `"least_power"` is drawn as minus
+            the logarithm of the power.
     """
 
     def __init__(
@@ -42,7 +45,7 @@ class QuantileWSRLoss(keras.losses.Loss):
         relative: bool = False,
         name: str = "quantile_wsr_loss",
         *,
-        objective: str = "sum",
+        objective: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(name=name, **kwargs)
@@ -54,22 +57,22 @@ class QuantileWSRLoss(keras.losses.Loss):
         self.statistic = statistic
         self.window = checks.check_count("window", window, least=0)
         self.relative = bool(relative)
-        self.objective = checks.check_choice("objective", objective, OF_RATES_ALONE)
-        if relative and objective == "proportional_fair":
-            raise ValueError("`relative` does not go with 'proportional_fair', which already is.")
+        self.objective = None if objective is None else check_objective("objective", objective)
+        if relative and objective in ("proportional_fair", "least_power"):
+            raise ValueError(f"`relative` does not go with {objective!r}, which already is.")
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
         check_draws(y_pred)
-        if self.objective != _drawn.get():
+        if self.objective not in (None, _drawn.get()):
             raise ValueError(
                 f"A loss with objective={self.objective!r} cannot work on drawn sum rates. Give it "
                 "to `UncertaintyInjection(loss=...)`, or stack the layers in `Unfolded`."
             )
-        return super().__call__(0.0, y_pred, sample_weight)
+        return reduced(self, tf.zeros((), self.dtype), y_pred, sample_weight)
 
     def call(self, y_true: Any, y_pred: tf.Tensor) -> tf.Tensor:
-        rate = self._summarise(y_pred)
+        rate = self._summarise(tf.cast(y_pred, self.dtype))
         return -per_sample(tf.math.log(rate + 0.01) if self.relative else rate)
 
     def _summarise(self, draws: tf.Tensor) -> tf.Tensor:
@@ -83,12 +86,14 @@ class QuantileWSRLoss(keras.losses.Loss):
         return mean_of_ranks(draws, rank - window, rank + window)
 
     def get_config(self) -> dict[str, Any]:
-        own = ("gamma", "statistic", "window", "relative", "objective")
-        return super().get_config() | {name: getattr(self, name) for name in own}
+        own = ("gamma", "statistic", "window", "relative")
+        named = {"objective": objectives.config(self.objective)}
+        return super().get_config() | {name: getattr(self, name) for name in own} | named
 
 
-def objective_of(loss: Any) -> str:
-    return loss.objective if isinstance(loss, QuantileWSRLoss) else "sum"
+def objective_of(loss: Any) -> Any:
+    """None stands for the model's own."""
+    return loss.objective if isinstance(loss, QuantileWSRLoss) else None
 
 
 @contextmanager
@@ -107,8 +112,3 @@ def check_draws(y_pred: Any) -> None:
             "`y_pred` must be drawn rates: end the model with `UncertaintyInjection()` and "
             "`Readout('wsr_draws')`. Received: a state or beamformers"
         )
-
-
-def per_sample(values: tf.Tensor) -> tf.Tensor:
-    """Average over all axes but the first, which sample weights go with."""
-    return tf.reduce_mean(values, list(range(1, values.shape.rank)))

@@ -7,7 +7,8 @@ import tensorflow as tf
 
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.arguments import checks
-from keras_dufp.scores.losses import check_draws, per_sample
+from keras_dufp.scores.losses import check_draws
+from keras_dufp.scores.reduction import per_sample, weighted
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -33,7 +34,11 @@ class RobustWSR(keras.metrics.Mean):
         check_draws(y_pred)
         draws = tf.cast(y_pred, self.dtype)
         rates = order_statistic(draws, checks.quantile_rank(self.gamma, draws.shape[-1]))
-        super().update_state(per_sample(rates), sample_weight)
+        values, weights, mask = weighted(lambda: per_sample(rates), (y_pred,), sample_weight)
+        if mask is not None:
+            weights = tf.cast(mask, values.dtype) * (1 if weights is None else weights)
+        flat = (x if x is None else tf.reshape(x, [-1]) for x in (values, weights))
+        super().update_state(*flat)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"gamma": self.gamma}

@@ -12,8 +12,10 @@ from keras_dufp.arguments import checks, link_keywords, problems
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import drawn
 from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
+from keras_dufp.scores import goals
 from keras_dufp.scores.evaluation import link_and_beamformer, scored_problem
-from keras_dufp.scores.losses import QuantileWSRLoss, drawn_for
+from keras_dufp.scores.losses import QuantileWSRLoss
+from keras_dufp.scores.reduction import reduced
 
 _models_link: ContextVar[Keywords | None] = ContextVar("models_link", default=None)
 
@@ -41,7 +43,8 @@ class RateLoss(keras.losses.Loss):
 
     Args:
         noise, weights: As for `wsr`.
-        objective: As for `beamform`.
+        objective: As for `beamform`. Floors add a penalty, and for `"least_power"` the loss is the
+            logarithm of the power.
         error_variance, error_model, gamma, num_draws, seed: As for `robust_wsr`, but with no error
             by default.
         statistic, window, relative: As for `QuantileWSRLoss`.
@@ -54,7 +57,7 @@ class RateLoss(keras.losses.Loss):
         noise: Any = None,
         weights: Any = None,
         *,
-        objective: str = "sum",
+        objective: Any = None,
         error_variance: Any = None,
         error_model: Any = None,
         gamma: float = 0.05,
@@ -67,6 +70,7 @@ class RateLoss(keras.losses.Loss):
         **kwargs: Any,
     ) -> None:
         given = {"noise": noise, "weights": weights, "error_variance": error_variance}
+        given |= {"objective": objective}
         self._keywords = link_keywords.fixed(given | link_keywords.take(kwargs))
         super().__init__(name=name, **kwargs)
         self.error_model = as_error_model(error_model)
@@ -78,17 +82,20 @@ class RateLoss(keras.losses.Loss):
             raise ValueError("Give `error_model` or `error_covariance`, not both.")
         # Half precision holds neither the gains nor the noise.
         dtype = "float64" if self.dtype == "float64" else "float32"
-        options: dict[str, Any] = {"objective": objective, "reduction": self.reduction}
-        self._of_draws = QuantileWSRLoss(gamma, statistic, window, relative, dtype=dtype, **options)
-        self._of_value = QuantileWSRLoss(gamma, "mean", 0, relative, dtype=dtype, **options)
+        named = objective if isinstance(objective, str) else None
+        options: dict[str, Any] = {"objective": named, "dtype": dtype}
+        self._of_draws = QuantileWSRLoss(gamma, statistic, window, relative, **options)
+        self._of_value = QuantileWSRLoss(gamma, "mean", 0, relative, **options)
         if self.has_errors and statistic != "mean":
             checks.quantile_rank(gamma, self.num_draws)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
+        return reduced(self, y_true, y_pred, sample_weight)
+
+    def call(self, y_true: Any, y_pred: Any) -> tf.Tensor:
         loss = self._of_draws if self.has_errors else self._of_value
-        with drawn_for(loss):
-            return loss(None, self._values(self._problem(y_true, y_pred)), sample_weight)
+        return loss.call(None, self._values(self._problem(y_true, y_pred)))
 
     def _problem(self, H: Any, V: Any) -> dict[str, Any]:
         if isinstance(V, Mapping) or not tf.as_dtype(checks.as_array("V", V).dtype).is_complex:
@@ -99,25 +106,33 @@ class RateLoss(keras.losses.Loss):
         if H is None:
             raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
         keywords = link_keywords.without_errors(_models_link.get() or {}) | self._keywords
+        if (
+            keywords.get("objective") != "energy_efficiency"
+            and "circuit_power" not in self._keywords
+        ):
+            keywords.pop("circuit_power", None)
         if size := keywords.get("bands_per_precoder"):
             # The scores take one carrier alone, and would read a batch of channels as that.
             problems.check_problem(H, {"bands_per_precoder": size}, least_rank=3)
         no_error = {} if "error_covariance" in keywords else {"error_variance": 0.0}
-        problem = scored_problem(H, V, **no_error | keywords)
+        problem = scored_problem(H, V, no_error | keywords, keeps_goal=True)
         return problem | {"beamformer": tf.convert_to_tensor(problem["beamformer"])}
 
     def _values(self, problem: dict[str, Any]) -> tf.Tensor:
         """The objective on each drawn channel, or on the true one alone, `[..., draws]`."""
         link, V = link_and_beamformer(problem, self._of_draws.dtype)
-        objective = self._of_draws.objective
-        if not self.has_errors:
-            return tf.reshape(drawn.exact(objective, link, V), link.score_shape)[..., None]
-        seed = tf.stack([self.seed, _digest(problem["channel"])])
-        draws = self.error_model.wsr_draws(link, V, self.num_draws, seed, objective)
-        return tf.reshape(draws, tf.concat([link.score_shape, [self.num_draws]], 0))
+        count, seed = self.num_draws, tf.stack([self.seed, _digest(problem["channel"])])
+
+        def draw(objective: str | None) -> tf.Tensor:
+            if not self.has_errors:
+                return drawn.exact(objective, link, V)
+            return self.error_model.wsr_draws(link, V, count, seed, objective)
+
+        draws = goals.training_draws(link, V, draw, self._of_draws.gamma)
+        return tf.reshape(draws, tf.concat([link.score_shape, draws.shape[-1:]], 0))
 
     def get_config(self) -> dict[str, Any]:
-        shared = ("objective", "gamma", "statistic", "window", "relative")
+        shared = ("gamma", "statistic", "window", "relative")
         own = {name: getattr(self._of_draws, name) for name in shared}
         own |= {"error_model": error_model_config(self.error_model), "dtype": self.dtype}
         own |= {"num_draws": self.num_draws, "seed": self.seed}

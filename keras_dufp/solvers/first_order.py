@@ -22,12 +22,15 @@ _TINY = {tf.float32: 1e-15, tf.float64: 1e-60}
 _LEAST_CURVATURE = 1e-7
 
 
+Memory = Mapping[str, Matrix]
+
+
 class Stage(NamedTuple):
     """The iterate between two layers. `memory` belongs to the preconditioned ones."""
 
     V: Matrix
     auxiliaries: fp.Auxiliaries | None = None
-    memory: Mapping[str, Matrix] = {}
+    memory: Memory = {}
 
 
 def lasting(link: Link, at: Stage) -> dict[str, Matrix]:
@@ -53,13 +56,15 @@ def begin(link: Link, at: Stage, momentum: tf.Tensor, log_caution: tf.Tensor) ->
 def advance(link: Link, at: Stage, step_size: tf.Tensor) -> Stage:
     """Move by `step_size` times the exact step, and turn to the next conjugate direction."""
     assert at.auxiliaries is not None
+    p, D = at.memory["direction"], Ridge(at.memory["ridge"], at.memory.get("dense_ridge"))
+    Ap = link.served_part(fp.curved(link, at.auxiliaries, p) + D @ p) * at.memory["unit"]
+    return conjugate(at, Ap, step_size)
+
+
+def conjugate(at: Stage, Ap: Matrix, step_size: tf.Tensor) -> Stage:
+    """`advance`, given the image of the direction under an A of trace about 1."""
     memory, tiny = at.memory, _TINY[at.V.dtype]
-    r, p, D = (
-        memory["residual"],
-        memory["direction"],
-        Ridge(memory["ridge"], memory.get("dense_ridge")),
-    )
-    Ap = link.served_part(fp.curved(link, at.auxiliaries, p) + D @ p) * memory["unit"]
+    r, p = memory["residual"], memory["direction"]
     length = _power(r) / (maximum(Ap.column_inner(p), 0) + _LEAST_CURVATURE * _power(r) + tiny)
     following = r - Ap * length
     direction = following + p * (_power(following) / (_power(r) + tiny))

@@ -45,7 +45,7 @@ def solve(link: Link, effort: str, gamma: float, V: Matrix | None = None) -> tup
     """From V, or else from a start of its own. The result keeps all limits and caps."""
     in_span = link.structure._replace(user_antennas=1, is_carrier=False, has_common_stream=False)
     if V or not in_span.is_textbook or link.bands.size > 1 or link.H.rows <= link.H.columns:
-        return _iterated(link, effort, gamma, V or first_beams(link))
+        return _iterated(link, effort, gamma, first_beams(link) if V is None else V)
     # Nothing is gained outside the span of the channels, so L drops out.
     basis = orthonormal_basis(link.H)
     narrow = link._replace(H=(basis.adjoint @ link.H).suited)
@@ -65,10 +65,13 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
     def iterate(index: tf.Tensor, at: Point) -> Point:
         progress, momentum, softness = tf.unstack(tf.gather(plan, index))
         measured = newton.measure(link, at.V, at.duals.extras, gamma, softness)
-        step = newton.newton_step(link, measured, newton.started(link, measured, at.duals, index))
+        is_first = tf.cast(tf.equal(index, 0), at.V.dtype)
+        step = newton.newton_step(
+            link, measured, newton.started(link, measured, at.duals, is_first)
+        )
         heard, worth = measured.decodings[0].heard, step.duals.rates[:, : link.users]
         schedule = selection.scheduled(link, at.schedule, heard, worth, progress)
-        V = newton.moved(at.V, step, schedule.served)
+        V = newton.grown((at.V + step.turn) * schedule.served, step.growth, step.power)
         V = bounded_gradient(V, tuning.GREATEST_GRADIENT)
         change = V - at.V
         return Point(
@@ -96,7 +99,11 @@ def first_beams(link: Link) -> Matrix:
         V = starts.balanced_leakage(plain)
     else:
         V = starts.general_rzf(plain._replace(structure=link.structure._replace(is_carrier=False)))
-    V = allowed_streams(plain, V) * selection.stagger(link)
+    return adapted(link, allowed_streams(plain, V) * selection.stagger(link))
+
+
+def adapted(link: Link, V: Matrix) -> Matrix:
+    """A start for the sum rate, with any common stream, away from caps, and at a suitable power."""
     if link.structure.has_common_stream:
         V = beside([V * inverse_root(V.power), _common_beam(link) * tuning.COMMON_AMPLITUDE])
     if (probes := link.goal.probes) and probes.cap:

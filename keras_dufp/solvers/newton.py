@@ -54,12 +54,17 @@ class Measured(NamedTuple):
 
 
 class Step(NamedTuple):
+    """Both parts of a step are for the prices `duals + lead`, and then shortened to a `share`."""
+
     duals: Duals
+    lead: Matrix  # For the forms, and then the rates
+    share: Matrix
+    length: Matrix  # Before it was shortened, over the longest that is trusted
+    metric: Matrix  # A
+    stride: Matrix  # [1, C]: the growth of each column, over the Lagrangian's slope in it
     turn: Matrix  # What V gains
     growth: Matrix  # [1, C]: what the logarithm of each column's norm gains
     power: Matrix  # Where the total power is to end
-    length: Matrix  # Before it was shortened, over the longest that is trusted
-    ridge: Ridge  # A without the users' channels
 
 
 def prices_rates(link: Link) -> bool:
@@ -184,9 +189,8 @@ def no_duals(link: Link, V: Matrix) -> Duals:
     return Duals(*(x and zero + constant(np.zeros((1, x.columns)), V.dtype) for x in first))
 
 
-def started(link: Link, at: Measured, duals: Duals, index: tf.Tensor) -> Duals:
-    """`duals`, but the first ones where `index` is 0."""
-    is_first = tf.cast(tf.equal(index, 0), at.V.dtype)
+def started(link: Link, at: Measured, duals: Duals, is_first: Matrix | tf.Tensor) -> Duals:
+    """`duals`, or the first ones in place of `no_duals`."""
     return Duals(
         *(x and x + y * is_first for x, y in zip(duals, _first_duals(link, at), strict=True))
     )
@@ -242,16 +246,18 @@ def _weights(link: Link, rate_prices: Matrix) -> Matrix:
     return link.bands.spread(maximum(rate_prices, 0)) * link.presence / LN2
 
 
-def _each_decoding(link: Link, row: Matrix) -> list[Matrix]:
+def each_decoding(link: Link, row: Matrix) -> list[Matrix]:
     return [row[:, i : i + link.users] for i in range(0, row.columns, link.users)]
 
 
-def newton_step(link: Link, at: Measured, duals: Duals) -> Step:
-    """The metric has the last prices."""
+def newton_step(
+    link: Link, at: Measured, duals: Duals, price_step: tf.Tensor | float = 1.0
+) -> Step:
+    """The metric has the last prices. The multipliers go `price_step` times as far as V."""
     bands, V, is_priced = link.bands, at.V, prices_rates(link)
     if not is_priced:
         duals = duals._replace(rates=at.slopes.rates)
-    pairs = list(zip(at.decodings, _each_decoding(link, duals.rates), strict=True))
+    pairs = list(zip(at.decodings, each_decoding(link, duals.rates), strict=True))
     of_rates = [
         decoding.gradients(link, V, d, at.caution, None if is_priced else y) for d, y in pairs
     ]
@@ -297,13 +303,17 @@ def newton_step(link: Link, at: Measured, duals: Duals) -> Step:
         towards(duals.forms, found.prices[:, :count]),
         towards(duals.rates, found.prices[:, count:]) if is_priced else duals.rates,
         duals.extras and found.extras and maximum(duals.extras + share * found.extras, 0),
-        towards(duals.multipliers, found.multipliers),
+        maximum(
+            duals.multipliers + share * price_step * (found.multipliers - duals.multipliers), 0
+        ),
         found.pulling,
     )
     y, power = found.prices * share, at.x["powers"].value[:, :1]
     power = maximum(power + share * found.changes[:, :1], power * tuning.LEAST_POWER_RATIO)
     power = minimum(power, forms.power_limits(link)[:, :1])
-    return Step(duals, turns.combined(y), growth.column_inner(y.T) * stride, power, length, D)
+    aimed = found.prices if is_priced else beside([found.prices[:, :count], duals.rates])
+    lead, growth = aimed - beside([duals.forms, duals.rates]), growth.column_inner(y.T) * stride
+    return Step(duals, lead, share, length, A, stride, turns.combined(y), growth, power)
 
 
 def _metric(
@@ -326,8 +336,7 @@ def _metric(
     return quadratic.matrix(link, curvature, D), D
 
 
-def moved(at: Matrix, step: Step, served: Matrix) -> Matrix:
-    """V after a step. Its power ends where the first order put it, and not over the limit."""
-    growth = clip(step.growth, -tuning.LONGEST_GROWTH, tuning.LONGEST_GROWTH)
-    V = (at + step.turn) * (exp(growth) * served)
-    return V * (root(step.power) * inverse_root(V.power))
+def grown(V: Matrix, growth: Matrix, power: Matrix) -> Matrix:
+    """After each column's own step, the power ends where the first order put it."""
+    V = V * exp(clip(growth, -tuning.LONGEST_GROWTH, tuning.LONGEST_GROWTH))
+    return V * (root(power) * inverse_root(V.power))

@@ -45,7 +45,7 @@ class CheckedModel(keras.Model):
         return shapes_of(self.compute_output_spec(specs_of(inputs_shape, self.dtype)))
 
     def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
-        return keras.KerasTensor(self.start.channel_shape(inputs), self.start.compute_dtype)
+        return keras.KerasTensor(self.start.beamformer_shape(inputs), self.start.compute_dtype)
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
         """As in Keras. Only `RateLoss` reads labels, which are then the true channels."""
