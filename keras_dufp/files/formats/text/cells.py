@@ -26,6 +26,11 @@ _PLAIN_DECIMAL = re.compile(r"-?\d+\.\d+")
 _BROKEN_ENTRY = re.compile(r"\(?[+-]?[.,]?\d\S*|#\S+|n/?a|null|none|-+|\?", re.IGNORECASE)
 _DATE_OR_TIME = re.compile(r"\d{4}-\d\d-\d\d|\d\d?:\d\d|\d\d?[/.]\d\d?[/.]\d{4}")
 _THOUSANDS = re.compile(r"[1-9]\d{0,2},\d{3}")
+# What stands between thousands in 1 812,5 or 1'812.5, in 1.812,5, and in 1,812.5.
+_GROUPING = re.compile(
+    r"(?<=\d)(?:[ '\u2019](?=\d{3}(?!\d))|\.(?=\d{3}[.,]\d)|,(?=\d{3}(?:,\d{3})*\.\d|\d{3},\d{3}))"
+)
+_TYPESET_GROUPS = re.compile(r"(?<![\d.])\d{1,3}(?:[\u00a0\u2009\u202f]\d{3})+(?!\d)")
 _NUMBERED_WORD = re.compile(r"(?<![\d.])[^\W\d] \d+(\t|$)")
 _TRUTH_VALUES = {"true": 1, "false": 0}
 
@@ -47,6 +52,8 @@ def decode(content: bytes) -> str:
     except UnicodeDecodeError:
         # Numbers are the same in all code pages; a wrong guess only garbles titles.
         text = content.decode(encoding or "cp1252", "replace")
+    # As plain spaces, those between thousands could pass for delimiters.
+    text = _TYPESET_GROUPS.sub(lambda match: "'".join(match[0].split()), text)
     # NFKC would turn superscripts into digits, so it is kept to spaces and full-width forms.
     text = re.sub(
         "[\u00a0\u2000-\u200a\u202f\u3000\uff01-\uff5e]",
@@ -86,12 +93,18 @@ def parse(cell: str) -> tuple[int, complex]:
     if cell.lower() in _TRUTH_VALUES:
         return TRUTH, _TRUTH_VALUES[cell.lower()]
     is_broken = _BROKEN_ENTRY.fullmatch(cell) and not _DATE_OR_TIME.match(cell)
-    return BROKEN if is_broken else WORD if cell else EMPTY, 0
+    return BROKEN if is_broken or has_thousands(cell) else WORD if cell else EMPTY, 0
 
 
 def kind_of(cell: str) -> int:
     """Returns how a cell is written."""
     return parse(cell)[0] & KIND_BITS
+
+
+def has_thousands(cell: str) -> bool:
+    """Tells whether a cell is a number but for separators between its thousands."""
+    number, count = _GROUPING.subn("", cell)
+    return bool(count) and any(form.fullmatch(_tidy(number)) for form in (_REAL, _COMPLEX))
 
 
 def _tidy(cell: str) -> str:
@@ -118,7 +131,7 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def _digits_in_numbers(lines: list[str], delimiter: str) -> int:
+def _digits_in_numbers(lines: list[str], delimiter: str) -> float:
     rows = [split(line, delimiter) for line in lines if delimiter == " " or delimiter in line]
     if delimiter == " ":
         # Between tabs, "user 1" is a title and no number.
@@ -127,9 +140,19 @@ def _digits_in_numbers(lines: list[str], delimiter: str) -> int:
             for cells, line in zip(rows, lines, strict=True)
             if not ("\t" in line and _NUMBERED_WORD.search(line))
         ]
-    return sum(
+    plain = sum(
         sum(map(str.isdigit, cell)) + (cell.lower() in _TRUTH_VALUES)
         for cells in rows
         for cell in cells
         if kind_of(cell) >= TRUTH
     )
+    # A semicolon may only end the row, as in "100 200;".
+    grouped = sum(
+        sum(map(str.isdigit, cell))
+        for cells in rows
+        if delimiter == " " or sum(map(bool, cells)) > 1
+        for cell in cells
+        if has_thousands(cell) and kind_of(cell) == BROKEN
+    )
+    # Ties go to the reading without thousands: "1,5 200,5" is two numbers, and so is "1,200.5".
+    return plain + grouped - 0.5 * (delimiter in ", " and grouped > 0)

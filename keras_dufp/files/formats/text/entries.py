@@ -47,6 +47,11 @@ def _check_all_are_numbers(table: Table, columns: list[int], kinds: np.ndarray) 
         raise short_row(number, len(cells), columns[-1] + 1)
     if (kinds < kind.INTEGER).any():
         number, cells, column = _first(table, columns, kinds < kind.INTEGER)
+        if kind.has_thousands(cells[column]):
+            raise ContentError(
+                f"line {number}, entry {column + 1}: {cells[column][:40]!r} seems to have a "
+                "separator between its thousands; save the numbers without one"
+            )
         found = f"{cells[column][:40]!r} is not a number" if cells[column] else "the cell is empty"
         raise ContentError(
             f"line {number}, entry {column + 1}: {found}; write it as in 1.5-2i, or say where the "

@@ -143,7 +143,7 @@ def _starts_with_marked_header(table: Table, follows_header: bool, notes: list[s
         return False
     if not (names_index or (kinds > kind.UNIT).any()) and _could_be_broken_entries(table, first):
         return False
-    numbers = table.values[0, top == kind.INTEGER]
+    numbers = table.values[0, top >= kind.INTEGER]
     if not (names_index or (kinds == kind.PYTHON).any() or _counts_up(numbers)):
         notes.append(
             f"line {number} is taken as labels; say so with "

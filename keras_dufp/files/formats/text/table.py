@@ -10,7 +10,8 @@ import numpy as np
 
 from keras_dufp.files.errors import ContentError
 from keras_dufp.files.formats.text import cells as kind
-from keras_dufp.files.formats.text.cells import kind_of, parse, sniff_delimiter, split
+from keras_dufp.files.formats.text.cells import parse, sniff_delimiter, split
+from keras_dufp.files.formats.text.first_row import first_row_of_entries
 from keras_dufp.files.limits import check_size
 
 MAX_LABEL_LEVELS = 8
@@ -110,14 +111,16 @@ def read_table(passage: Passage, header: int | None, max_bytes: int) -> Table:
     """Parses a passage below its first `header` lines, or else below its lines of words."""
     last_lines = passage.last_lines()
     delimiter = sniff_delimiter(last_lines)
-    width = sum(map(bool, split(last_lines[-1], delimiter))) if last_lines else 0
-    titles: deque[list[str]] = deque(maxlen=MAX_LABEL_LEVELS)
-    for position, (_, line) in enumerate(passage.lines()):
-        cells = split(line, delimiter)
-        if _holds_entries(cells, width) if header is None else position == header:
-            marks, values = _parse_rows(passage, position, delimiter, max_bytes)
-            return Table(passage, delimiter, position, list(titles), marks, values)
-        titles.append(cells)
+    start = header
+    if start is None:
+        rows = (split(line, delimiter) for _, line in passage.lines())
+        start = first_row_of_entries(rows, [split(line, delimiter) for line in last_lines])
+    lines = passage.lines()
+    titles = deque(islice(lines, start), maxlen=MAX_LABEL_LEVELS)
+    if start is not None and next(lines, None):
+        marks, values = _parse_rows(passage, start, delimiter, max_bytes)
+        above = [split(line, delimiter) for _, line in titles]
+        return Table(passage, delimiter, start, above, marks, values)
     where = f" below its {header} rows of header" if header else ""
     raise ContentError(
         f"it holds no matrix of numbers{where}; write one row a line, as in 1.5-2i,3+4i"
@@ -130,17 +133,6 @@ def short_row(line_number: int, length: int, width: int) -> ContentError:
         f"line {line_number} has {length} of {width} columns; give every row the same length, and "
         "remove notes below the matrix or count those above it in header (--header)"
     )
-
-
-def _holds_entries(cells: list[str], width: int) -> bool:
-    kinds = [kind_of(cell) for cell in cells if cell]
-    if any(found > kind.UNIT for found in kinds):
-        return True
-    if kinds and min(kinds) >= kind.TRUTH:
-        return True
-    # A row of entries with a typing error must raise, not pass for a title. A lone I is a title.
-    meant_as_entries = sum(kind.BROKEN <= found < kind.UNIT for found in kinds)
-    return len(kinds) == width > 0 and 2 * meant_as_entries >= width
 
 
 def _parse_rows(
