@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_dufp.arguments import checks, link_keywords
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.state import shapes_of, specs_of
-from keras_dufp.models.training import labels, stepping, workers
+from keras_dufp.models.training import labels, saving, stepping, workers
 from keras_dufp.models.training.data import batches, checked_dataset, per_sample_inputs
 
 # With any of these arguments of `fit`, there is more to slice than the inputs.
@@ -93,6 +93,18 @@ class CheckedModel(keras.Model):
 
     def predict_on_batch(self, x: Any) -> Any:
         return super().predict_on_batch(self._checked(x))
+
+    def save(self, filepath: Any, overwrite: bool = True, *args: Any, **kwargs: Any) -> None:
+        """As in Keras, but an older file is replaced only when the new one is whole."""
+        save = super().save
+        saving.save_whole(lambda *where: save(*where, *args, **kwargs), filepath, overwrite)
+
+    def save_weights(
+        self, filepath: Any, overwrite: bool = True, *args: Any, **kwargs: Any
+    ) -> None:
+        """As in Keras, but an older file is replaced only when the new one is whole."""
+        save = super().save_weights
+        saving.save_whole(lambda *where: save(*where, *args, **kwargs), filepath, overwrite)
 
     def _checked_options(
         self, method: Callable, x: Any, *args: Any, **kwargs: Any
