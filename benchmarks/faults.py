@@ -52,6 +52,15 @@ def leaking(x: np.ndarray, band: int, db: float) -> np.ndarray:
     return result
 
 
+def reported(x: np.ndarray) -> np.ndarray:
+    """Each user reports the best of 4 L beams and its gain, for `[..., L, K]`."""
+    antennas = x.shape[-2]
+    beams = np.fft.ifft(np.eye(4 * antennas), norm="forward")[:, :antennas] / np.sqrt(antennas)
+    gains = abs(beams.conj() @ x)
+    best = beams[gains.argmax(-2)].swapaxes(-2, -1)
+    return (best * gains.max(-2, keepdims=True)).astype(x.dtype)
+
+
 def lost(x: np.ndarray, times: Index, bands: Index = slice(None)) -> np.ndarray:
     result = x.copy()
     result[:, times, bands] = 0

@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 
 import keras_dufp as dufp
-from benchmarks.faults import drifting, hopping, leaking, lost, newest, noisy, patchy
+from benchmarks.faults import drifting, hopping, leaking, lost, newest, noisy, patchy, reported
 from benchmarks.timing import figure, print_table, side_by_side
 
 SEED = 3026
 POWER, NOISE, SNR_DB = 10**1.4, 10**-12.2, 20
 # Without prediction, the solver gets whichever of these shares of a user's gain serves it best.
 ERROR_SHARES = (0.01, 0.03, 0.1, 0.3)
+SPACINGS = [
+    (0, 5, 10),
+    (0, 0.25, 5, 5.25, 9.75, 10),
+    (0, 5, 9.25, 9.5, 9.75, 10),
+    (0, 0.25, 0.5, 0.75, 5, 10),
+]
 COLUMNS = ["Newest sounding", "Predicted", "Ratio", "Promises missed"]
 
 
@@ -96,6 +102,28 @@ def print_times(soundings: np.ndarray) -> None:
     print_table("One drop", ["Call", "Median (ms)", "Over `beamform`"], rows)
 
 
+def print_spacings(drops: int) -> None:
+    channels = draw(drops, SEED + 10, antennas=16, users=4, soundings=51, interval=0.25e-3)
+    sounded, rows = noisy(channels, SNR_DB, seed=SEED), []
+    for times in SPACINGS:
+        at = [round(4 * time) for time in times]
+        found = scores(sounded[:, at], channels[:, 50], times=times, ahead=2.5)
+        rows.append([", ".join(f"{time:g}" for time in times), *found])
+    print_table("Uneven soundings, for 12.5 ms", ["Sounded at (ms)", *COLUMNS], rows)
+
+
+def print_reports(drops: int) -> None:
+    channels = draw(drops, SEED + 11, antennas=8, users=4, speeds=(0, 0))
+    reports = reported(noisy(channels[:, :5], SNR_DB, seed=SEED))
+    rows = [
+        [f"{floor:g}", *scores(reports, channels[:, 5], error_floor=floor)]
+        for floor in (0, 0.1, 0.3, 1)
+    ]
+    missing = np.sum(abs(channels[:, :5]) ** 2, (1, 2, 3)) / np.sum(abs(reports) ** 2, (1, 2, 3))
+    title = f"Quantised reports, whose mean error is {missing.mean() - 1:.2f} of their power"
+    print_table(title, ["`error_floor`", *COLUMNS], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--drops", type=int, default=8, help="for each row")
@@ -125,6 +153,8 @@ def main() -> None:
         rows.append([name, *scores(five, other[:, 5])])
         rows.append([f"{name}, all four faults", *scores(all_at_once(five), other[:, 5])])
     print_table("Other settings", ["Setting", *COLUMNS], rows)
+    print_spacings(args.drops)
+    print_reports(args.drops)
 
 
 if __name__ == "__main__":

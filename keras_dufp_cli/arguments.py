@@ -228,6 +228,12 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         help="of the soundings, in any unit (0,1,2,...); give it once, or once for each user",
     )
     add("--ahead", type=non_negative, help="how long after the newest sounding (one interval)")
+    add(
+        "--error-floor",
+        type=non_negative,
+        metavar="SHARE",
+        help="the error of quantised reports, as a share of their power (none)",
+    )
     _add_output(parser, ".npz, .mat or .h5, with H and error_covariance")
 
 

@@ -42,7 +42,12 @@ def run(args: Namespace) -> None:
         )
 
     H, C = dufp.predict_channel(
-        soundings, times=stamps, ahead=args.ahead, user_antennas=user_antennas, sites=sites
+        soundings,
+        times=stamps,
+        ahead=args.ahead,
+        user_antennas=user_antennas,
+        sites=sites,
+        error_floor=args.error_floor,
     )
     if names_times_alone:
         H, C = H[..., 0, :, :], C[..., 0, :, :, :]

@@ -48,7 +48,7 @@ def test_it_beats_the_last_sounding_and_knows_its_error(times, bands, user_anten
 def test_the_covariance_points_where_the_channel_is_unpredictable():
     steering = np.exp(0.9j * np.arange(8))[:, None]
     fading = rayleigh(5, 16, 1, seed=0)[..., None]
-    _, C = predict_channel(fading * steering)
+    _, C = predict_channel(fading * steering, error_floor=0)
     along = (steering.conj().T @ C[0, 0] @ steering).real.item() / 8
     assert along > 0.6 * np.trace(C[0, 0]).real
 
@@ -158,6 +158,9 @@ def test_bad_soundings_are_explained(soundings, user_antennas, message):
         ({"ahead": -1}, "`ahead` must not be negative"),
         ({"ahead": np.nan}, "`ahead` must be finite"),
         ({"ahead": [1, 2]}, "`ahead`"),
+        ({"error_floor": -10}, "`error_floor` is a share.*not in dB"),
+        ({"error_floor": np.inf}, "`error_floor` must be finite"),
+        ({"error_floor": [0.1] * 3}, r"`error_floor`.*\[\.\.\., K\]"),
         ({"sites": 3}, "`sites` must divide the 4 antennas"),
     ],
 )
@@ -321,3 +324,76 @@ def test_each_site_is_predicted_on_its_own():
         assert_allclose(H[..., rows, :], alone[0], atol=1e-4 * unit)
         assert_allclose(C[..., rows, rows], alone[1], atol=1e-4 * unit**2)
     assert not C[..., :8, 8:].any()
+
+
+# The channel at 251 moments, with a Doppler shift of up to 0.12 turns in 25 of them.
+FINE = moving(6, 251, 12, 8, 2, doppler=0.12 / 25, snr_db=300)[0]
+# Some moments, and more that are sounded too. The channel at 250 is wanted.
+SPACINGS = {
+    "close pairs": ([125, 175, 225], [124, 174, 224]),
+    "wider pairs": ([125, 175, 225], [119, 169, 219]),
+    "triples": ([175, 200, 225], [173, 174, 198, 199, 223, 224]),
+    "a late burst": ([175, 200, 225], [222, 223, 224]),
+    "an early burst": ([175, 200, 225], [0, 1, 2]),
+    "only a burst": ([225], [220, 221, 222, 223, 224]),
+    "sparse old ones": ([205, 215, 225], [0, 80, 160]),
+}
+
+
+@pytest.mark.parametrize("name", SPACINGS)
+@pytest.mark.parametrize("radio", ["coherent", "drifting", "one band"])
+def test_more_soundings_at_any_spacing_cost_under_1_db(name, radio):
+    channel = FINE[:, :, :1] if radio == "one band" else FINE
+    few, more = SPACINGS[name]
+    errors = []
+    for times in (few, sorted(few + more)):
+        soundings = faults.noisy(channel[:, times], 20)
+        soundings = faults.drifting(soundings) if radio == "drifting" else soundings
+        H, true = predict_channel(soundings, times=times, ahead=25)[0], channel[:, 250]
+        errors.append(misdirection(H, true) if radio == "drifting" else power(H - true))
+    assert 10 * np.log10(errors[1] / errors[0]) < 1
+
+
+def test_as_many_soundings_as_entries_do_not_hide_their_noise():
+    soundings, true = moving(48, 8, 1, 8, 2, doppler=0.12, snr_db=10)
+    few, all_of_them = (predict_channel(x)[0] for x in (soundings[:, 4:], soundings))
+    assert power(all_of_them - true) < power(few - true)
+
+
+STILL = dufp.channels.correlated(12, 8, 4, seed=0)
+REPORTS = faults.reported(STILL) * np.float32([1, 1.02, 0.97, 1.01, 0.99])[:, None, None, None]
+
+
+def test_reports_are_noticed_also_if_they_alternate_or_some_are_lost():
+    alternating = REPORTS.copy()
+    alternating[1::2] = faults.reported(STILL[::-1])
+    for reports in (REPORTS, alternating, faults.lost(REPORTS[None], [1, 3])):
+        with pytest.warns(UserWarning, match="4 of 4 users.*quantised.*error_floor"):
+            predict_channel(reports)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_measurements_and_reports_with_a_floor_give_no_warning():
+    predict_channel(moving(12, 5, 8, 2, 2, doppler=0, snr_db=50)[0])
+    predict_channel(CLEAN[..., :1, :])
+    predict_channel(REPORTS, error_floor=0)
+    predict_channel(REPORTS[[0] * 5], error_floor=0.3)
+
+
+def test_the_floor_is_a_share_of_each_users_power_at_each_site():
+    soundings = faults.lost(CLEAN, 1) * np.float32([1] * 4 + [0.1] * 4)[:, None]
+    H, C = predict_channel(soundings, sites=2)
+    same, raised = predict_channel(soundings, sites=2, error_floor=[0.2, 0])
+    gains = np.mean(abs(np.delete(soundings, 1, 1).reshape(6, -1, 2, 4, 2)) ** 2, (1, 3))
+    expected = np.repeat(gains.mT, 4, -1)[..., None] * np.eye(8) * [[[0.2]], [[0]]]
+    assert_array_equal(same, H)
+    assert_allclose((raised - C)[:, 0], expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_floor_keeps_the_promises_of_reports():
+    floor = power(STILL) / power(REPORTS) - 1
+    H, C = predict_channel(REPORTS, error_floor=floor)
+    V = dufp.beamform(H, 100.0, error_covariance=C)
+    promised = dufp.outage_rates(H, V, error_covariance=C)
+    assert np.mean((dufp.rates(STILL, V) < promised)[promised > 0.01]) < 0.1

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
+from keras_dufp.prediction import quantised
 
 Array: TypeAlias = np.ndarray | tf.Tensor
 
@@ -60,6 +61,21 @@ def check_ahead(ahead: Any, soundings: Array) -> Array | None:
     return array
 
 
+def check_error_floor(floor: Any, soundings: Array, user_antennas: int) -> Array | None:
+    if floor is None:
+        return None
+    array = _check_real("error_floor", floor)
+    *batch, _, _, _, columns = soundings.shape
+    target = [*batch, columns and columns // user_antennas]
+    checks.check_broadcast("error_floor", array.shape, target, "[..., K]")
+    if (values := checks.known_value(array)) is not None and (values < 0).any():
+        raise ValueError(
+            "`error_floor` is a share of a user's power, not in dB, and must not be negative. "
+            + checks.first_of("error_floor", values, values < 0)
+        )
+    return array
+
+
 def _check_real(name: str, value: Any) -> Array:
     array = checks.as_array(name, value)
     dtype = tf.as_dtype(array.dtype)
@@ -70,7 +86,9 @@ def _check_real(name: str, value: Any) -> Array:
     return array
 
 
-def check_values(soundings: Array, times: Array | None, user_antennas: int) -> None:
+def check_values(
+    soundings: Array, times: Array | None, floor: Array | None, user_antennas: int, sites: int
+) -> None:
     """What only the entries show. Those of a function that is being traced are not known."""
     stamps = None if times is None else checks.known_value(times)
     if (values := checks.known_value(soundings)) is None:
@@ -86,10 +104,22 @@ def check_values(soundings: Array, times: Array | None, user_antennas: int) -> N
             stacklevel=4,
         )
     same = (by_user[..., 1:, :, :, :] == by_user[..., :-1, :, :, :]).all((-3, -1))
-    if (stuck := (same & heard[..., 1:, :]).any(-2)).any():
+    shares = 0 if floor is None else checks.known_value(floor)
+    stuck = (same & heard[..., 1:, :]).any(-2) & (shares is not None and shares == 0)
+    if stuck.any():
         warnings.warn(
             f"{_some_users(stuck)} soundings that repeat exactly, as when a driver returns an old "
-            "one. A copy is left out; if all are equal, the channel is taken as static and exact.",
+            "one. A copy is left out; if all are equal, the channel is taken as static and exact. "
+            "If they are quantised reports, give `error_floor` (--error-floor).",
+            stacklevel=4,
+        )
+    if floor is not None:
+        return
+    if (coarse := quantised.repeats_directions(values, user_antennas, sites) & ~stuck).any():
+        warnings.warn(
+            f"{_some_users(coarse)} soundings whose direction repeats exactly, as in quantised "
+            "reports. C then lacks the error of quantisation, and promised rates are missed. Give "
+            "its share of the power as `error_floor` (--error-floor), or 0 if there is none.",
             stacklevel=4,
         )
 

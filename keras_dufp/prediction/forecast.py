@@ -38,14 +38,14 @@ def forecast(
         clock: Their times.
         ageing: For a user with one sounding, the share of its power that has changed since.
     """
-    tones, power = Tones.of(clock), abs2(x)
+    power = abs2(x)
     missing = wanted & (power == 0)
     entries = tf.reduce_sum(as_real(wanted), [1, 2, 3, 4])
     share = tf.math.divide_no_nan(entries, clock.count * count_of(x, 2, 3, 4))
     gain = statistics.mean(tf.reduce_mean(power, [2, 3, 4]), clock.sounded)
     x = scaled(x, each(tf.math.reciprocal_no_nan(tf.sqrt(gain)), x))
 
-    x, drifts, gain_spread = drift.steadied(x, missing, tones, clock)
+    x, drifts, gain_spread, clock, tones = drift.steadied(x, missing, clock)
     bins, model = _fitted(to_bins(x), missing, tones, clock)
     whitened = model.whitened(bins)
     mean, variance = doppler.wiener(model, whitened, tones)

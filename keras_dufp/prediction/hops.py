@@ -15,17 +15,15 @@ from keras_dufp.prediction.bins import (
 )
 from keras_dufp.prediction.forecast import forecast
 from keras_dufp.prediction.outliers import spoilt_bands
-from keras_dufp.prediction.timeline import without_repeats
 from keras_dufp.prediction.tones import Clock
 
 
-def predict_users(soundings: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+def predict_users(x: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     """Channels `[users, N, F, L]` at time 0, and their errors' covariances `[users, L, L]`.
 
     A hop is a set of bands, and of a user's antennas, that were sounded at the same times. Usually
     there is one. Any others that were sounded at those times too help to predict it.
     """
-    x = without_repeats(soundings)
     ever_heard = tf.reduce_any(abs2(x) > 0, 1)
     patterns = _patterns(x)
     x = scaled(x, as_real(~spoilt_bands(x)))

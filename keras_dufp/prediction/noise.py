@@ -6,7 +6,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import hermitian
 from keras_dufp.prediction import statistics, tuning
-from keras_dufp.prediction.bins import abs2, as_real, count_of, each, sizes_of
+from keras_dufp.prediction.bins import abs2, as_real, count_of, each, scaled, sizes_of
 
 
 def floor(bins: tf.Tensor) -> tf.Tensor:
@@ -22,10 +22,21 @@ def floor(bins: tf.Tensor) -> tf.Tensor:
 def unexplained(bins: tf.Tensor, sounded: tf.Tensor) -> tf.Tensor:
     """The power of each sounding that no combination of the others explains, `[users, T]`."""
     rows = tf.reshape(bins, [*sizes_of(bins)[:2], -1])
-    gram = hermitian.packed(tf.matmul(rows, rows, adjoint_b=True)) / count_of(rows, 2)
+    entries = count_of(rows, 2)
+    gram = scaled(tf.matmul(rows, rows, adjoint_b=True), _in_one_run(sounded, entries))
+    gram = hermitian.packed(gram) / entries
     loading = tf.where(sounded, as_real(tuning.LEAST_NOISE), 1)
     precision, _ = hermitian.inverse(gram[..., None], loading)
     return 1 / hermitian.diagonal(precision)[..., 0]
+
+
+def _in_one_run(sounded: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
+    """1 for neighbours, `[users, T, T]`. As many soundings as entries would explain any noise."""
+    most = tf.maximum(tf.floor(tuning.SOUNDINGS_PER_ENTRY * entries), tuning.SHORTEST_RUN)
+    count = tf.maximum(tf.reduce_sum(as_real(sounded), 1, keepdims=True), 1)
+    places = tf.cumsum(as_real(sounded), 1, exclusive=True)
+    run = tf.floor(places * tf.math.ceil(count / most) / count)
+    return as_real(run[:, :, None] == run[:, None])
 
 
 def excess(bins: tf.Tensor, sounded: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:

@@ -17,6 +17,7 @@ def predict_channel(
     ahead: Any = None,
     user_antennas: int = 1,
     sites: int = 1,
+    error_floor: Any = None,
 ) -> tuple[Any, Any]:
     """The channel at a moment after the newest sounding, and the covariance of its error.
 
@@ -33,6 +34,8 @@ def predict_channel(
             By default the median interval of `times`.
         user_antennas: N, the neighbouring columns that belong to one user.
         sites: The equal, neighbouring groups of antennas that are each predicted on their own.
+        error_floor: The error that the soundings cannot show, such as that of quantised reports,
+            as a share of their mean power; broadcasts to `[..., K]`. It is added to `C`.
 
     Returns:
         `H`, `[..., F, L, K N]`, and `C`, `[..., 1, K, L, L]`, the `error_covariance` of every band.
@@ -41,17 +44,23 @@ def predict_channel(
     soundings = arguments.check_soundings(soundings, user_antennas, sites)
     times = arguments.check_times(times, soundings, user_antennas)
     ahead = arguments.check_ahead(ahead, soundings)
-    arguments.check_values(soundings, times, user_antennas)
-    given = soundings, times, ahead
-    soundings, times, ahead = (x if x is None else tf.stop_gradient(x) for x in given)
-    H, C = _predict(soundings, times, ahead, int(user_antennas), int(sites))
+    floor = arguments.check_error_floor(error_floor, soundings, user_antennas)
+    arguments.check_values(soundings, times, floor, user_antennas, sites)
+    given = soundings, times, ahead, floor
+    soundings, times, ahead, floor = (x if x is None else tf.stop_gradient(x) for x in given)
+    H, C = _predict(soundings, times, ahead, floor, int(user_antennas), int(sites))
     if any(map(tf.is_tensor, given)) or not tf.executing_eagerly():
         return H, C
     return H.numpy(), C.numpy()
 
 
 def _predict(
-    soundings: tf.Tensor, times: tf.Tensor | None, ahead: tf.Tensor | None, size: int, sites: int
+    soundings: tf.Tensor,
+    times: tf.Tensor | None,
+    ahead: tf.Tensor | None,
+    floor: tf.Tensor | None,
+    size: int,
+    sites: int,
 ) -> tuple[tf.Tensor, tf.Tensor]:
     """Three graphs, so that a new shape traces only the two small ones."""
     *batch, count, bands, antennas, columns = sizes_of(soundings)
@@ -62,7 +71,9 @@ def _predict(
         times = tf.reshape(times, [-1, count, users])
     if ahead is not None:
         ahead = tf.reshape(as_real(ahead) + tf.zeros(batch, tf.float64), [-1])
-    H, C = predict_in_chunks(*_by_user(soundings, times, ahead, size, sites))
+    floor = as_real(0 if floor is None else floor)[..., None]
+    floor = tf.reshape(tf.broadcast_to(floor, [*batch, users, sites]), [-1])
+    H, C = predict_in_chunks(*_by_user(soundings, times, ahead, size, sites), floor)
     H, C = _by_cell(H, C, users, sites, soundings.dtype)
     return (
         tf.reshape(H, [*batch, bands, antennas, columns]),

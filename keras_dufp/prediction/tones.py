@@ -86,4 +86,8 @@ def mean_shift(x: tf.Tensor, clock: Clock) -> tf.Tensor:
     # Over a long gap the phase may have wrapped.
     weights = tf.abs(steps) * as_real(has_gap & (gaps < 1.5)) * gaps
     shifts = phasor(tf.math.divide_no_nan(turns_of(steps), gaps))
-    return phasor(turns_of(tf.reduce_sum(as_complex(weights) * shifts, 1))[:, None] * clock.times)
+    shift = turns_of(tf.reduce_sum(as_complex(weights) * shifts, 1))
+    # Over very short gaps, the turn is mostly noise.
+    seen = tf.reduce_sum(as_real(weights > 0) * gaps, 1)
+    shift *= tf.minimum(seen / tuning.GAPS_FOR_MEAN_SHIFT, 1)
+    return phasor(shift[:, None] * clock.times)

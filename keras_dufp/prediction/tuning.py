@@ -22,8 +22,20 @@ FIT_BY_CHANCE = 0.85
 # These keep the fit finite on noiseless and on empty channels.
 LEAST_NOISE, LEAST_POWER = 1e-8, 1e-16
 
+# Uneven soundings try units of time that lie this factor apart, and over at most so many steps.
+# They may be this share of a step beyond the shortest and the longest gap.
+UNIT_STEP, MOST_UNITS, UNIT_SLACK = 2.0, 16, 0.25
+# The moment to predict lies at most so many units ahead.
+MOST_UNITS_AHEAD = 5.0
+# For each gap, the log-likelihood that a unit one step shorter wins by following the noise.
+UNIT_BY_CHANCE = 1.5
+# The mean shift counts in full if the gaps that show it add up to this.
+GAPS_FOR_MEAN_SHIFT = 0.5
+
 # Noise. A sounding has more than the others if its floor is this many standard errors higher.
 NOISE_TOLERANCE = 3.0
+# It is compared with a run of its neighbours: so many for each of its entries, and at least these.
+SOUNDINGS_PER_ENTRY, SHORTEST_RUN = 0.625, 3.0
 # The noise of all soundings counts for each as much as this many entries of its own.
 NOISE_PRIOR = 30.0
 # A sounding with a larger share of noise is no reference for the offsets of the others.

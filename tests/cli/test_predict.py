@@ -18,6 +18,7 @@ PREDICT = "predict s.npy --layout paper --out next.npz"
         ("--times 0,5,20 --ahead 2.5", {"times": [0, 5, 20], "ahead": 2.5}),
         ("--times 0,2,4 --times 1,3,5", {"times": [[0, 1], [2, 3], [4, 5]]}),
         ("--ahead 0 --sites 2", {"ahead": 0, "sites": 2}),
+        ("--error-floor 0.2", {"error_floor": 0.2}),
     ],
 )
 def test_flags_mean_what_the_keywords_do(run, flags, keywords):
