@@ -113,3 +113,23 @@ def test_a_column_of_thousands_is_no_column_of_remarks(write):
 )
 def test_entries_of_three_digits_are_no_thousands(write, text, expected):
     assert_array_equal(load_and_warnings(write([[text]]))[0], [expected])
+
+
+def test_a_row_of_units_is_no_user(write):
+    rows, _ = sheet("all")
+    rows.insert(1, ["", "", "-", "-", "-", "-", ""])
+    assert_array_equal(load_and_warnings(write(rows))[0], [H])
+
+
+@pytest.mark.parametrize("labels", ["names", "all"])
+def test_a_row_of_totals_is_no_user(write, labels):
+    rows, _ = sheet(labels)
+    rows[-1][0] = "Total"
+    assert "line 4, entry 1: 'Total'" in refusal(write(rows))
+
+
+@pytest.mark.parametrize(("other", "warns"), [("-407", True), ("-407.5", False), ("4070", False)])
+def test_points_that_could_separate_thousands_are_named(write, other, warns):
+    channels, said = load_and_warnings(write([["I1", "Q1"], ["1.812", other], ["96", "12"]]))
+    assert channels[0, 0, 0] == 1.812 + 1j * float(other)
+    assert ("line 2, entry 1: the point" in said) == warns

@@ -9,7 +9,7 @@ from keras_dufp.files.errors import ContentError
 from keras_dufp.files.formats.text import cells as kind
 from keras_dufp.files.formats.text.cells import decode
 from keras_dufp.files.formats.text.display import is_display, read_display
-from keras_dufp.files.formats.text.entries import take_entries
+from keras_dufp.files.formats.text.entries import note_points, refuse_summary, take_entries
 from keras_dufp.files.formats.text.labels import (
     column_titles,
     comment_as_titles,
@@ -43,15 +43,18 @@ def list_text(path: Path, options: Options, notes: list[str]) -> list[StoredArra
     table = read_table(Passage(text), options.header, options.max_bytes)
     if options.header is None:
         table = without_header(table, notes)
+    refuse_summary(table)
     columns = _given_columns(table, options)
     if options.parts != NO_PARTS and (pairs := _pairs_of_columns(table, columns, notes)):
         firsts, seconds, parts = zip(*pairs, strict=True)
         values = join_parts(take_entries(table, list(firsts)), take_entries(table, list(seconds)))
+        note_points(table, sorted(firsts + seconds), notes)
         return [in_memory("", values, parts[0])]
     if not columns:
         columns = entry_columns(table, column_titles(table) or comment_as_titles(table), notes)
         if len(columns) == 1:
             _refuse_list_of_entries(table, [c for c in table.filled_columns if c != columns[0]])
+    note_points(table, columns, notes)
     return [in_memory("", take_entries(table, columns))]
 
 

@@ -1,5 +1,6 @@
 """Takes the entries from a table, and refuses those that could mean something else."""
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +9,35 @@ from keras_dufp.files.errors import ContentError
 from keras_dufp.files.formats.text import cells as kind
 from keras_dufp.files.formats.text.cells import kind_of
 from keras_dufp.files.formats.text.table import Table, short_row
+
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
+_POINT_AS_GROUPING = re.compile(r"[+-]?(\d{1,3}|[1-9]\d{0,2}\.\d{3})")
+
+
+def refuse_summary(table: Table) -> None:
+    """Refuses a last row of sums or means, which would pass for entries."""
+    if len(table.marks) < 2 or not (table.kinds[-1] == kind.WORD).any():
+        return
+    number, cells = table.row(len(table.marks) - 1)
+    column, label = next((column, cell) for column, cell in enumerate(cells) if cell)
+    if _SUMMARY.fullmatch(label):
+        raise ContentError(
+            f"line {number}, entry {column + 1}: {label!r} seems to sum up the rows above; "
+            "remove that row, or rename it if it holds entries"
+        )
+
+
+def note_points(table: Table, columns: list[int], notes: list[str]) -> None:
+    """Says so if whole numbers with points between their thousands would look the same."""
+    kinds = table.kinds[:, columns]
+    if table.delimiter not in ";\t" or set(np.unique(kinds)) != {kind.INTEGER, kind.DECIMAL}:
+        return
+    if all(_POINT_AS_GROUPING.fullmatch(cells[c]) for _, cells in table.rows() for c in columns):
+        number, cells, column = _first(table, columns, kinds == kind.DECIMAL)
+        notes.append(
+            f"line {number}, entry {column + 1}: the point in {cells[column]!r} is taken as a "
+            "decimal point; if it separates thousands, save the numbers without it"
+        )
 
 
 def take_entries(table: Table, columns: list[int]) -> np.ndarray:

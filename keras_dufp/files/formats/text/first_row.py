@@ -27,7 +27,7 @@ def first_row_of_entries(rows: Iterable[Row], last_rows: list[Row]) -> int | Non
             # What stands above the columns' titles is no entry, whatever it looks like.
             if 2 * words >= len(columns) and len(row) >= len(model) - 1:
                 damaged, title_levels = None, title_levels + (words > 1 or len(columns) == 1)
-        elif damaged is None:
+        elif damaged is None and not (title_levels and _is_units(row, columns)):
             if numbers:
                 is_damaged = has_only_gaps or title_levels > 0 or 2 * numbers > len(columns)
             else:
@@ -44,6 +44,11 @@ def _is_numeric(found: int) -> bool:
 
 def _numeric_columns(row: Row) -> list[int]:
     return [column for column, cell in enumerate(row) if _is_numeric(kind_of(cell))]
+
+
+def _is_units(row: Row, columns: list[int]) -> bool:
+    """A dash may stand for no unit. A user whose entries are dashes still has a name."""
+    return all(row[c] == "-" for c in columns if c < len(row)) and not row[0].strip("-")
 
 
 def _is_plainly_entries(row: Row, width: int) -> bool:
