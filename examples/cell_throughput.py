@@ -1,92 +1,101 @@
-"""A cell over many slots, with Sionna's link adaptation: the throughput that each user gets."""
+"""A cell of moving users, slot by slot: soundings, prediction, a fair carrier, link adaptation."""
 
 import support.quiet  # noqa: F401
 
 # isort: split
 import numpy as np
-import tensorflow as tf
 from matplotlib.figure import Figure
 
 import keras_dufp as dufp
 from keras_dufp.scores.evaluation import interval_of_mean
-from support.link import BLOCK, sinr_of
+from support.adaptation import LOST, NOTHING_SENT, AdaptiveLinks
+from support.link import sinr_of
 from support.options import parse_options
 from support.plots import LINES, save
 from support.tables import write_table
 from support.tr38901 import RESOURCE_BLOCK, draw_soundings
 
-# isort: split
-from sionna.sys import EESM, OuterLoopLinkAdaptation, PHYAbstraction
+SLOT, SPEEDS = 0.5e-3, (0.8, 8.3)  # In s and m/s
+NOISE = 10 ** ((-92 - 44) / 10)  # Over the power of a resource block, both in dBm
+# A sounding comes every PERIOD slots and can be used in the next. The last few are kept.
+PERIOD, KEPT, SOUNDING_NMSE = 5, 5, 0.01
+CARRIER = {"noise": NOISE, "bands_per_precoder": 4}
+CELL = {"power": 1.0, "total_streams": 8, "max_rate": 7.4, "objective": "proportional_fair"}
+LOSS_TARGET = 0.1
+# The classical chain runs with each of these errors, as shares of a user's gain. The best counts.
+CLASSICAL_NMSES = (0.01, 0.03, 0.1, 0.3)
+METHODS = ("Prediction, beamform", "Prediction, greedy RZF", "Last sounding, greedy RZF")
 
-SLOT, SPEEDS = 0.5e-3, (0.3, 1.5)  # In s and m/s
-POWER_DBM, NOISE_DBM = 44, -92
-# The base station knows the last slot's sounding. Its error is that noise and a little ageing.
-SOUNDING_NMSE, ERROR_NMSE = 0.01, 0.011
-CARRIER = {"bands_per_precoder": 4, "total_streams": 8, "max_rate": 7.4}
-DOWNLINK_256_QAM = {"mcs_table_index": 2, "mcs_category": 1}
-OURS, GREEDY = "beamform, proportional fair", "Greedy scheduler with RZF"
+# Beamformers [drops, F, L, K], and the SINRs [drops, F, K] from which schemes are chosen.
+Plan = tuple[np.ndarray, np.ndarray]
+
+
+def predicted_plans(soundings: np.ndarray, age: int) -> list[Plan]:
+    H, C = dufp.predict_channel(soundings, times=PERIOD * np.arange(KEPT), ahead=age)
+    plans = []
+    for solve in (dufp.beamform, dufp.baselines.greedy_scheduler):
+        V = solve(H, error_covariance=C, **CARRIER, **CELL)
+        rates = dufp.outage_rates(
+            H,
+            V,
+            error_covariance=C,
+            gamma=LOSS_TARGET,
+            num_draws=100,
+            on_served_bands=True,
+            **CARRIER,
+        )
+        plans.append((V, (2 ** rates[:, None] - 1) * V.any(-2)))
+    return plans
+
+
+def classical_plan(H: np.ndarray, nmse: float) -> Plan:
+    variance = nmse * np.mean(abs(H) ** 2, (1, 2))[:, None]
+    V = dufp.baselines.greedy_scheduler(H, error_variance=variance, **CARRIER, **CELL)
+    return V, sinr_of(H.conj().swapaxes(-2, -1), V, NOISE + variance)
+
 
 options = parse_options(__doc__)
-sizes = {"full": (16, 100, 24, 8, 16), "quick": (4, 50, 24, 8, 16), "tiny": (1, 3, 8, 2, 3)}
+sizes = {"full": (8, 90, 24, 16, 16), "quick": (2, 45, 24, 16, 16), "tiny": (1, 3, 8, 2, 3)}
 drops, slots, bands, antennas, users = sizes[options.scale]
-seed, noise = options.settings.test_seed, 10 ** ((NOISE_DBM - POWER_DBM) / 10)
+seed, first = options.settings.test_seed, PERIOD * (KEPT - 1) + 1
+settling = slots // 3  # These slots do not count, since link adaptation is still settling.
 
-grid = {"soundings": slots + 1, "interval": SLOT, "bands": bands, "band_spacing": RESOURCE_BLOCK}
-H = draw_soundings("umi", drops, antennas, users, **grid, speeds=SPEEDS, seed=seed)
-gain = np.mean(abs(H) ** 2, (1, 2, 3), keepdims=True)  # H is [drops, slots, bands, L, K]
-errors = dufp.channels.rayleigh(drops * slots * bands, antennas, users, seed)
-true, known = H[:, 1:], H[:, :-1] + np.sqrt(SOUNDING_NMSE * gain) * errors.reshape(H[:, 1:].shape)
-error_variance = ERROR_NMSE * gain[..., 0, :]
+grid = {"soundings": first + slots, "interval": SLOT, "bands": bands, "speeds": SPEEDS}
+true = draw_soundings("umi", drops, antennas, users, **grid, band_spacing=RESOURCE_BLOCK, seed=seed)
+sounded = true[:, ::PERIOD]  # [drops, T, F, L, K]
+errors = dufp.channels.rayleigh(sounded.size, 1, 1, seed).reshape(sounded.shape)
+sounded = (
+    sounded + np.sqrt(SOUNDING_NMSE * np.mean(abs(true) ** 2, (1, 2, 3), keepdims=True)) * errors
+)
 
-cell = {"power": 1.0, "noise": noise, "error_variance": error_variance, **CARRIER}
-precoders = {
-    OURS: dufp.beamform(known, objective="proportional_fair", **cell),
-    GREEDY: dufp.baselines.greedy_scheduler(known, **cell),
-}
-# From here on, the first axis is that of the methods.
-V = np.stack(list(precoders.values()))
-expected = sinr_of(known.conj().swapaxes(-2, -1), V, noise + error_variance).astype("float32")
-real = sinr_of(true.conj().swapaxes(-2, -1), V, noise).astype("float32")
-
-link, effective_sinr = PHYAbstraction(), EESM()
-adaptation = OuterLoopLinkAdaptation(link, users, bler_target=0.1, batch_size=[len(V), drops])
-
-
-@tf.function
-def send(expected: tf.Tensor, real: tf.Tensor, scheme: tf.Tensor, acknowledged: tf.Tensor) -> tuple:
-    """One slot. A user has one scheme for all the bands on which its beam is not 0."""
-
-    def over_bands(sinr: tf.Tensor, scheme: tf.Tensor) -> tf.Tensor:
-        return effective_sinr(sinr[..., None, :, :, None], scheme, **DOWNLINK_256_QAM)
-
-    elements = BLOCK * tf.reduce_sum(tf.cast(real > 0, tf.int32), -2)
-    scheme = adaptation(elements, acknowledged, over_bands(expected, scheme), **DOWNLINK_256_QAM)
-    bits, acknowledged, *_ = link(
-        scheme, sinr_eff=over_bands(real, scheme), num_allocated_re=elements, **DOWNLINK_256_QAM
-    )
-    return bits, scheme, acknowledged
-
-
-scheme = tf.zeros([len(V), drops, users], tf.int32)
-acknowledged, delivered, answers = scheme - 1, 0, []  # -1 is Sionna's "nothing was sent"
+links, history = AdaptiveLinks((2 + len(CLASSICAL_NMSES), drops, users), LOSS_TARGET), []
 for slot in range(slots):
-    bits, scheme, acknowledged = send(expected[:, :, slot], real[:, :, slot], scheme, acknowledged)
-    delivered += bits.numpy()
-    answers.append(acknowledged.numpy())
-throughputs = delivered / (slots * SLOT) / 1e6
+    oldest, waited = divmod(slot, PERIOD)
+    known = sounded[:, oldest : oldest + KEPT]
+    if waited == 0:
+        classical = [classical_plan(known[:, -1], nmse) for nmse in CLASSICAL_NMSES]
+    V, expected = map(np.stack, zip(*predicted_plans(known, waited + 1), *classical, strict=True))
+    real = sinr_of(true[:, first + slot].conj().swapaxes(-2, -1), V, NOISE)
+    history.append(links.send(expected, real))
 
-figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+bits, answers = np.stack(history[settling:], 2)  # Each [plans, slots, drops, K]
+throughputs = bits.mean(1) / SLOT / 1e6
+best = 2 + int(throughputs[2:].mean((1, 2)).argmax())
+
+figure = Figure(figsize=(7.6, 4.4), layout="constrained")
 axes, rows = figure.subplots(), []
-for index, (method, own) in enumerate(zip(precoders, throughputs, strict=True)):
-    style = {name: LINES[index][name] for name in ("color", "linestyle")}
-    axes.ecdf(own.ravel(), label=method, **style)
-    answered, gains = np.array(answers)[:, index], (own - throughputs[-1]).mean(-1)
+for method, index, line in zip(METHODS, (0, 1, best), LINES, strict=False):
+    own, answered = throughputs[index], answers[index]
+    axes.ecdf(own.ravel(), label=method, color=line["color"], linestyle=line["linestyle"])
+    gains = (own - throughputs[best]).mean(-1)
     row = {"method": method, "mean_mbps": float(own.mean())}
     row |= {"gain": float(gains.mean()), "gain_95": interval_of_mean(gains) if drops > 1 else ""}
     row |= {f"quantile_{x}": float(np.percentile(own, x)) for x in (5, 50, 95)}
-    rows.append(row | {"bler": float((answered == 0).sum() / max((answered >= 0).sum(), 1))})
+    lost = (answered == LOST).sum() / max((answered != NOTHING_SENT).sum(), 1)
+    rows.append(row | {"bler": float(lost)})
 axes.set(xlabel="A user's throughput (Mbit/s)", ylabel="Share of users with less", xlim=0)
 axes.grid(alpha=0.25)
 settings = {"antennas": antennas, "users": users, "bands": bands, "slots": slots, "drops": drops}
-write_table(options.out / "cell_throughput.csv", rows, settings | {"seed": seed})
+settings |= {"classical_nmse": CLASSICAL_NMSES[best - 2], "seed": seed}
+write_table(options.out / "cell_throughput.csv", rows, settings)
 save(figure, options.out / "cell_throughput")
