@@ -53,7 +53,8 @@ def steadied(x: tf.Tensor, missing: tf.Tensor, clock: Clock) -> Steadied:
         fits = tf.split(doppler.log_likelihood(bins, model.whitened(bins), model), 2)
         return _Rivals(tones, given, bins, model, fits[0], fits[1] - by_chance * clock.count)
 
-    clock = units.likeliest(clock, lambda tried: tf.maximum(*rivals(tried)[-2:]))
+    entries = count_of(x, 2, 3, 4)
+    clock = units.likeliest(clock, entries, lambda tried: tf.maximum(*rivals(tried)[-2:]))
     tones, given, bins, model, as_given, as_aligned = rivals(clock)
     drifts = as_aligned > as_given
 

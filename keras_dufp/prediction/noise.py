@@ -34,6 +34,7 @@ def _in_one_run(sounded: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
     """1 for neighbours, `[users, T, T]`. As many soundings as entries would explain any noise."""
     most = tf.maximum(tf.floor(tuning.SOUNDINGS_PER_ENTRY * entries), tuning.SHORTEST_RUN)
     count = tf.maximum(tf.reduce_sum(as_real(sounded), 1, keepdims=True), 1)
+    most = tf.where(entries >= tuning.FEWEST_ENTRIES, most, count)
     places = tf.cumsum(as_real(sounded), 1, exclusive=True)
     run = tf.floor(places * tf.math.ceil(count / most) / count)
     return as_real(run[:, :, None] == run[:, None])

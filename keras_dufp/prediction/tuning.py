@@ -36,6 +36,8 @@ GAPS_FOR_MEAN_SHIFT = 0.5
 NOISE_TOLERANCE = 3.0
 # It is compared with a run of its neighbours: so many for each of its entries, and at least these.
 SOUNDINGS_PER_ENTRY, SHORTEST_RUN = 0.625, 3.0
+# With fewer entries in a sounding, neither such runs nor a search for the unit of time pay.
+FEWEST_ENTRIES = 4
 # The noise of all soundings counts for each as much as this many entries of its own.
 NOISE_PRIOR = 30.0
 # A sounding with a larger share of noise is no reference for the offsets of the others.

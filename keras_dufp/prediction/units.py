@@ -14,9 +14,10 @@ from keras_dufp.prediction.bins import as_real, if_needed
 from keras_dufp.prediction.tones import Clock
 
 
-def likeliest(clock: Clock, evidence: Callable[[Clock], tf.Tensor]) -> Clock:
+def likeliest(clock: Clock, entries: tf.Tensor, evidence: Callable[[Clock], tf.Tensor]) -> Clock:
     """The clock in the unit with the most `evidence`, of those that its gaps suggest."""
     lowest, expected, highest = _range_of(clock)
+    lowest, highest = (x * as_real(entries >= tuning.FEWEST_ENTRIES) for x in (lowest, highest))
 
     def in_unit(power: tf.Tensor) -> Clock:
         return clock._replace(times=clock.times / as_real(tuning.UNIT_STEP) ** power[:, None])
