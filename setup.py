@@ -9,11 +9,15 @@ EXTRAS = {
 }
 EXTRAS["test"] = [
     *(package for packages in EXTRAS.values() for package in packages),
+    "cvxpy",
     "hypothesis",
     "pandas",
     "pytest",
     "pytest-xdist",
+    # Of one release, pip takes the CPU build if an index has it. The CUDA build has several GB.
+    "torch==2.13.0",
 ]
+EXTRAS["torch"] = ["torch>=2.9"]
 EXTRAS["dev"] = [*EXTRAS["test"], "import-linter", "mypy", "ruff"]
 
 setup(

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import tensorflow as tf
+import torch
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
-from benchmarks import numpy_peers
+from benchmarks import numpy_peers, torch_bridge
 from benchmarks.plain_tf import PlainUIDUFP
 
 
@@ -36,3 +37,11 @@ def test_the_joint_peer_is_our_wmmse_on_a_carrier():
     theirs = numpy_peers.joint_wmmse(H, link | {"start": start}, iterations=2)
     ours = dufp.baselines.wmmse(H, **link, iterations=2, start="rzf")
     assert_allclose(theirs, ours, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_both_sides_of_the_bridge_find_the_same_gradient():
+    H, estimate = reference.channels(2, 4, 3, 2).astype("complex64")
+    own = torch_bridge.in_tensorflow(H, tf.constant(estimate), "fast")
+    bridged = torch_bridge.in_torch(H, torch.tensor(estimate, requires_grad=True), "fast")
+    assert_allclose(bridged.numpy(), own, atol=1e-5)

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.arguments.torch_tensors import is_torch, to_numpy
 from keras_dufp.downlink.parameters import TABLE
 
 # Powers and their ratios must stay inside the range of float32.
@@ -19,7 +20,9 @@ _PLAIN = (np.ndarray, float, int)
 
 
 def as_array(name: str, value: Any) -> np.ndarray | tf.Tensor:
-    """A tensor for tensors and variables, and a numeric NumPy array for all else."""
+    """A tensor for TensorFlow's tensors and variables, and a numeric NumPy array for all else."""
+    if not isinstance(value, _PLAIN) and _holds(value, is_torch):
+        value = tf.nest.map_structure(lambda x: to_numpy(name, x) if is_torch(x) else x, value)
     if not isinstance(value, _PLAIN) and tf.is_tensor(value):
         return tf.convert_to_tensor(value)
     if isinstance(value, keras.KerasTensor):
