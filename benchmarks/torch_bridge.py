@@ -34,7 +34,7 @@ def main() -> None:
             "TensorFlow": partial(in_tensorflow, H, tf.constant(estimate), effort),
             "PyTorch": partial(in_torch, H, torch.tensor(estimate, requires_grad=True), effort),
         }
-        own, bridged = (timing.median for timing in side_by_side(passes, rounds=20).values())
+        own, bridged = (timing.median for timing in side_by_side(passes, rounds=12).values())
         times = [figure(1e3 * own), figure(1e3 * bridged), f"{100 * (bridged / own - 1):+.0f} %"]
         rows.append([" x ".join(map(str, shape)), effort, *times])
     header = ["Channels x L x K", "Effort", "TensorFlow (ms)", "PyTorch (ms)", "Added"]

@@ -160,6 +160,15 @@ def test_a_retained_graph_gives_the_same_gradient_after_changes_in_place():
     assert x.grad.tolist() == [6, 12]
 
 
+def test_a_second_backward_pass_notices_a_changed_numpy_argument():
+    scale = np.ones(2, "float32")
+    y = bridged(lambda x, scale: x * scale)(leaf([1.0, 2.0]), scale).sum()
+    y.backward(retain_graph=True)
+    scale *= 2
+    with pytest.raises(RuntimeError, match="changed since the forward pass"):
+        y.backward()
+
+
 def test_results_come_back_on_the_device_of_the_arguments():
     # The one device beside the CPU that holds values, and needs no hardware.
     pytest.importorskip("torch._lazy.ts_backend").init()

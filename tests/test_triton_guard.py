@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+from pathlib import Path
 from unittest import mock
 
 import pytest
@@ -14,6 +15,7 @@ import tensorflow as tf
 
 from keras_dufp.arguments import triton_guard
 
+HEADERS = Path(sysconfig.get_path("include"))
 SOURCE = """
 #include <Python.h>
 int dufp_test_llvm(void) { return RELEASE; }
@@ -27,7 +29,8 @@ PyMODINIT_FUNC PyInit_libtriton(void) {
 
 
 @pytest.mark.skipif(
-    not (hasattr(os, "RTLD_DEEPBIND") and shutil.which("gcc")), reason="needs glibc and GCC"
+    not (hasattr(os, "RTLD_DEEPBIND") and shutil.which("gcc") and (HEADERS / "Python.h").exists()),
+    reason="needs glibc, GCC and Python's headers",
 )
 @pytest.mark.parametrize(("version", "llvm"), [("2.20.0", 2), ("2.22.0", 1)])
 def test_triton_keeps_its_own_symbols_beside_an_older_tensorflow(
@@ -35,7 +38,7 @@ def test_triton_keeps_its_own_symbols_beside_an_older_tensorflow(
 ):
     (tmp_path / "triton/_C").mkdir(parents=True)
     (tmp_path / "triton/__init__.py").touch()
-    compiler = ["gcc", "-shared", "-fPIC", f"-I{sysconfig.get_path('include')}", "-xc", "-"]
+    compiler = ["gcc", "-shared", "-fPIC", f"-I{HEADERS}", "-xc", "-"]
     for release, file in enumerate(["tensorflow_llvm.so", "triton/_C/libtriton.so"], 1):
         command = [*compiler, f"-DRELEASE={release}", "-o", tmp_path / file]
         subprocess.run(command, input=SOURCE, text=True, check=True)

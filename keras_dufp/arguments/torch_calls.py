@@ -32,7 +32,7 @@ def _call(
     # What needs no gradient goes as NumPy, whose structure the solvers can read and use.
     values = {id(x): _read(name, x, in_tensorflow) for name, x in leaves if is_torch(x)}
     sources = {id(x): x for x in tensors if _needs_gradient(x)}
-    values |= {key: tf.constant(values[key].copy()) for key in sources}
+    values |= {key: tf.constant(values[key]) for key in sources}
 
     def run() -> Any:
         plain = {name: _replaced(value, values) for name, value in given.items()}
@@ -63,7 +63,7 @@ def _read(name: str, tensor: torch.Tensor, in_tensorflow: bool) -> Any:
             f"`{name}` needs a gradient from PyTorch, which it cannot have beside TensorFlow's "
             "tensors or inside `tf.function`. Detach it, or give the others as torch tensors."
         )
-    return values
+    return values.copy()
 
 
 def _replaced(argument: Any, values: dict[int, Any]) -> Any:
@@ -84,14 +84,22 @@ def _differentiable(
     run: Callable[[], Any], watched: list[tf.Tensor], sources: list[torch.Tensor]
 ) -> Any:
     """The result of `run`, whose gradient by `watched` PyTorch will hand to `sources`."""
-    # It persists for `retain_graph`.
-    with tf.GradientTape(persistent=True, watch_accessed_variables=False) as tape:
-        tape.watch(watched)
-        result = run()
-    leaves = tf.nest.flatten(result)
-    outputs = [tf.convert_to_tensor(x) for x in leaves if _is_array(x)]
+
+    def record() -> tuple[tf.GradientTape, Any, list[tf.Tensor]]:
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(watched)
+            result = run()
+        arrays = filter(_is_array, tf.nest.flatten(result))
+        return tape, result, [tf.convert_to_tensor(x) for x in arrays]
+
+    first_tape, result, first = record()
+    leaves, unused = tf.nest.flatten(result), [(first_tape, result, first)]
 
     def gradient(upstream: Sequence[torch.Tensor | None]) -> list[torch.Tensor]:
+        # A persistent tape would slow every call, so a second backward pass records again.
+        tape, _, outputs = unused.pop() if unused else record()
+        if outputs is not first and not all(map(_agree, outputs, first)):
+            raise RuntimeError("An argument or a model has changed since the forward pass.")
         # An unused result is left out, since 0 times its infinite slope would be NaN.
         used = [(y, up) for y, up in zip(outputs, upstream, strict=True) if up is not None]
         seeds = [tf.constant(to_numpy("gradient", up)) for _, up in used]
@@ -99,8 +107,12 @@ def _differentiable(
         found = tape.gradient([y for y, _ in used], watched, seeds, unconnected_gradients="zero")
         return [_to_torch(tf.convert_to_tensor(x)) for x in found]
 
-    tracked = iter(_Node.apply(outputs, gradient, *(x.cpu() for x in sources)))
+    tracked = iter(_Node.apply(first, gradient, *(x.cpu() for x in sources)))
     return tf.nest.pack_sequence_as(result, [next(tracked) if _is_array(x) else x for x in leaves])
+
+
+def _agree(again: tf.Tensor, first: tf.Tensor) -> bool:
+    return np.allclose(again, first, rtol=1e-4, atol=0, equal_nan=True)
 
 
 class _Node(torch.autograd.Function):
