@@ -30,6 +30,18 @@ def rate(phases: Any, power: Any, precoder: Callable) -> tf.Tensor:
     return dufp.wsr(effective, precoder(effective, power=power, error_variance=0.0))
 
 
+def nearest_to(V: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """Alternating minimisation of `|V - analogue @ digital|`. Each of its steps is exact."""
+    analogue = np.exp(1j * first.astype(float))
+    for _ in range(steps):
+        digital = np.linalg.pinv(analogue) @ V
+        for chain in range(users):
+            row = digital[:, chain, None]
+            rest = V - analogue @ digital + analogue[..., chain, None] * row
+            analogue[..., chain] = np.exp(1j * np.angle(np.vecdot(row, rest)))
+    return np.angle(analogue)
+
+
 solver = dufp.Beamform(effort="fast")
 improve = ascent(lambda phases, power: rate(phases, power, solver), steps, step_size=0.1)
 
@@ -38,11 +50,13 @@ matched = np.angle(H)
 rates = {}
 for snr_db in (10,) if options.tiny else (-10, 0, 10, 20):
     power = 10 ** (snr_db / 10)
+    V = solver(H, power=power, error_variance=0.0).numpy()
     rates[snr_db] = {
         "Phases by gradients, Beamform": rate(improve(matched, power), power, solver),
+        "Alternating minimisation, Beamform": rate(nearest_to(V, matched), power, solver),
         "Matched phases, Beamform": rate(matched, power, solver),
         "Matched phases, RZF": rate(matched, power, dufp.baselines.rzf),
-        "Fully digital, Beamform": dufp.wsr(H, solver(H, power=power, error_variance=0.0)),
+        "Fully digital, Beamform": dufp.wsr(H, V),
     }
 
 settings = {"antennas": antennas, "users": users, "channels": count, "steps": steps, "seed": seed}

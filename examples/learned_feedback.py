@@ -3,6 +3,8 @@
 import support.quiet  # noqa: F401
 
 # isort: split
+from collections.abc import Callable
+
 import keras
 import numpy as np
 import tensorflow as tf
@@ -41,7 +43,24 @@ def sign(x: tf.Tensor) -> tf.Tensor:
     return ops.tanh(x) + ops.stop_gradient(ops.where(x > 0, 1.0, -1.0) - ops.tanh(x))
 
 
-def learned(bits: int) -> np.ndarray:
+def with_solver() -> list[layers.Layer]:
+    """A base station that turns each user's bits into a channel, and solves for those."""
+    station = [layers.Dense(128, "relu"), layers.Dense(2 * antennas)]
+    station += [layers.Reshape((users, antennas, 2)), layers.Permute((2, 1, 3)), dufp.ToComplex()]
+    return [*station, dufp.Beamform(POWER, effort="fast")]
+
+
+def without_solver() -> list[layers.Layer]:
+    """The usual learned base station, which turns all bits straight into beamformers."""
+    station = [layers.Flatten()]
+    for _ in range(3):
+        station += [layers.Dense(16 if options.tiny else 512, "relu"), layers.BatchNormalization()]
+    station += [layers.Dense(2 * antennas * users), layers.UnitNormalization()]
+    station += [layers.Rescaling(POWER**0.5), layers.Reshape((antennas, users, 2))]
+    return [*station, dufp.ToComplex()]
+
+
+def learned(bits: int, station: Callable[[], list[layers.Layer]]) -> np.ndarray:
     keras.utils.set_random_seed(training_seed)
     each_user = [Pilots(), dufp.ToReal(), layers.Reshape((users, -1)), layers.UnitNormalization()]
     each_user += [
@@ -50,12 +69,7 @@ def learned(bits: int) -> np.ndarray:
         layers.BatchNormalization(),
         layers.Activation(sign),
     ]
-    station = [layers.Dense(128, "relu"), layers.Dense(2 * antennas)]
-    station += [layers.Reshape((users, antennas, 2)), layers.Permute((2, 1, 3)), dufp.ToComplex()]
-    solver = dufp.Beamform(POWER, effort="fast")
-    model = keras.Sequential(
-        [keras.Input(H.shape[1:], dtype="complex64"), *each_user, *station, solver]
-    )
+    model = keras.Sequential([keras.Input(H.shape[1:], dtype="complex64"), *each_user, *station()])
     epochs = 2 if options.tiny else 10
     schedule = keras.optimizers.schedules.CosineDecay(1e-2, epochs * batches)
     adam = keras.optimizers.Adam(schedule, global_clipnorm=1.0)
@@ -84,10 +98,11 @@ rates = {}
 for bits in (2,) if options.tiny else (2, 4, 6):
     random, lloyd = quantised(bits, 0), quantised(bits, 30)
     beamformers = {
-        "Learned, Beamform": learned(bits),
+        "Learned, Beamform": learned(bits, with_solver),
         "Lloyd's codebook, beamform": dufp.beamform(**lloyd, effort="fast"),
         "Random codebook, RZF": dufp.baselines.rzf(**random),
         "Lloyd's codebook, RZF": dufp.baselines.rzf(**lloyd),
+        "Learned, no solver": learned(bits, without_solver),
     }
     rates[bits] = {name: dufp.wsr(H, V) for name, V in beamformers.items()}
 

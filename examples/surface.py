@@ -33,6 +33,15 @@ def rate(phases: Any, power: Any) -> tf.Tensor:
     return dufp.wsr(H, solver(H, power=power))
 
 
+def log_det(phases: Any, power: Any) -> tf.Tensor:
+    """The sum capacity at equal powers, in nats: the usual aim, which needs no solver."""
+    H = channel(phases)
+    gram = tf.matmul(H, H, adjoint_a=True) * tf.cast(power / users, H.dtype)
+    # XLA cannot compile the gradient of `tf.linalg.logdet`.
+    root = tf.linalg.cholesky(tf.eye(users, dtype=H.dtype) + gram)
+    return 2 * tf.reduce_sum(tf.math.log(tf.math.real(tf.linalg.diag_part(root))), -1)
+
+
 def aligned_to(user: int) -> np.ndarray:
     """Alternate between a user's matched beam and the phases at which all paths add up in it."""
     beam = direct[..., user]
@@ -48,12 +57,14 @@ gains = [np.linalg.norm(channel(x)[..., user], axis=1) for user, x in enumerate(
 aligned = candidates[np.argmax(gains, 0), np.arange(count)]
 random = rng.uniform(-np.pi, np.pi, (count, elements))
 
-improve = ascent(rate, steps, step_size=0.3)
+raise_log_det, raise_rate = (ascent(aim, steps, step_size=0.3) for aim in (log_det, rate))
 rates = {}
 for snr_db in (10,) if options.tiny else (-10, 0, 10, 20):
     power = 10 ** (snr_db / 10)
+    classical = raise_log_det(aligned, power)
     rates[snr_db] = {
-        "Phases by gradients": rate(improve(aligned, power), power),
+        "Gradients through the solver": rate(raise_rate(classical, power), power),
+        "Greatest log det": rate(classical, power),
         "Aligned to the strongest user": rate(aligned, power),
         "Random phases": rate(random, power),
     }

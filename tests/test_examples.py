@@ -22,6 +22,7 @@ RESULTS = {
     "learned_feedback": [f"learned_feedback{suffix}" for suffix in PLOTTED],
     "hybrid_array": [f"hybrid_array{suffix}" for suffix in PLOTTED],
     "surface": [f"surface{suffix}" for suffix in PLOTTED],
+    "torch_estimator": [f"torch_estimator{suffix}" for suffix in PLOTTED],
     "injection": ["injection.csv"],
     "error_models": ["error_models.csv"],
     "antenna_limits": ["antenna_limits.csv"],
