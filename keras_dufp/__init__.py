@@ -8,7 +8,6 @@ from keras_dufp.arguments import backend as _backend  # noqa: F401
 
 # isort: split
 from keras_dufp import baselines, channels
-from keras_dufp.arguments.torch_bridge import bridged as _bridged
 from keras_dufp.batching.cache import keep_compiled
 from keras_dufp.channels.error_models import ChannelAgeing, CovarianceError, MeasuredResiduals
 from keras_dufp.export import export_model
@@ -34,12 +33,6 @@ from keras_dufp.scores.evaluation import outage_rates, rates, robust_wsr, wsr
 from keras_dufp.scores.losses import QuantileWSRLoss
 from keras_dufp.scores.metrics import RobustWSR
 from keras_dufp.scores.rate_loss import RateLoss
-
-beamform = _bridged(beamform)
-outage_rates = _bridged(outage_rates)
-rates = _bridged(rates)
-robust_wsr = _bridged(robust_wsr)
-wsr = _bridged(wsr)
 
 __all__ = [
     "DLUI",

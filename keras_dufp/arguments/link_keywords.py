@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks, configs, objectives, problems
+from keras_dufp.arguments.torch_tensors import is_torch, to_numpy
 from keras_dufp.downlink.parameters import AXES, ERRORS, KEYWORDS, TABLE, Keywords
 
 # What a dict input may hold beside the channel.
@@ -80,9 +81,9 @@ def as_dict(inputs: Any) -> dict[str, Any]:
 def as_input(inputs: Any, keywords: Keywords) -> Any:
     """A call's input and link keywords as one input. Keras refuses plain numbers there."""
     if not (keywords or isinstance(inputs, Mapping)):
-        return inputs
+        return to_numpy("H", inputs) if is_torch(inputs) else inputs
     given = as_dict(overridden(as_dict(inputs), keywords))
-    return {"channel": given.pop("channel")} | checked_arrays(given)
+    return {"channel": as_input(given.pop("channel"), {})} | checked_arrays(given)
 
 
 def checked_arrays(keywords: Keywords) -> dict[str, Any]:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +10,7 @@ import tensorflow as tf
 
 from keras_dufp.arguments import checks, goals, objectives
 from keras_dufp.arguments.covariances import check_covariance
+from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.downlink.parameters import (
     AXES,
     ERRORS,
@@ -230,11 +230,10 @@ def check_default_error(channel: Any) -> None:
     if gain < _LEAST_GAIN_FOR_DEFAULT_ERROR and values.any():
         gain = float(np.mean(abs(values[values != 0].astype(complex)) ** 2))
         if gain < _LEAST_GAIN_FOR_DEFAULT_ERROR:
-            warnings.warn(
+            warn_caller(
                 f"`error_variance` is left at {DEFAULT_ERROR_VARIANCE}, which suits entries of H "
                 f"with a power of about 1. These have {gain:.2g}. Give the error in the units of "
-                "H, or 0 for exact channels.",
-                stacklevel=5,
+                "H, or 0 for exact channels."
             )
 
 
@@ -260,7 +259,7 @@ def check_units(problem: Keywords) -> None:
     if mean_db == -math.inf:
         return
     if not _PLAUSIBLE_SNR_DB[0] <= mean_db <= _PLAUSIBLE_SNR_DB[1]:
-        warnings.warn(f"The mean SNR is {mean_db:.0f} dB. {advice}", stacklevel=5)
+        warn_caller(f"The mean SNR is {mean_db:.0f} dB. {advice}")
     elif error_db - mean_db > _PLAUSIBLE_NMSE_DB:
         excess = f"{error_db - mean_db:.0f} dB above the channel gain"
-        warnings.warn(f"The error variance is {excess}. {advice}", stacklevel=5)
+        warn_caller(f"The error variance is {excess}. {advice}")

@@ -22,6 +22,14 @@ class Row(NamedTuple):
     is_local: bool = False  # Whether each group of bands has its own
 
 
+class Margins(NamedTuple):
+    """How far quantiles lie under the rates that are differentiated."""
+
+    rates: Matrix | float = 0.0  # For each user's own floor
+    level: Matrix | float = 0.0  # For the least of all users' rates
+    common: Matrix | float = 0.0  # For the least of their common rates
+
+
 def totals(x: dict[str, Linear]) -> Linear:
     """Each user's rate with its share of the common one."""
     return x["rates"] + x["shares"] if "shares" in x else x["rates"]
@@ -33,8 +41,8 @@ def priorities(link: Link) -> Matrix:
     return weights / (row_max(weights) + TINY)
 
 
-def rows(link: Link, x: dict[str, Linear], margins: dict[str, Matrix | float]) -> list[Row]:
-    """`margins` are what errors take from a user's rate, the level and the common rate."""
+def rows(link: Link, x: dict[str, Linear], margins: Margins) -> list[Row]:
+    """The local rows come first, and the limits on power first of all."""
     goal, limits = link.goal, forms.power_limits(link)
     found = [Row(limits - x["powers"], limits, is_local=True)]
     met = 1 - x["shortfall"] if link.has_floors else None
@@ -48,14 +56,14 @@ def rows(link: Link, x: dict[str, Linear], margins: dict[str, Matrix | float]) -
     if met and goal.min_rate:
         # Nothing can meet the floor of a user who is off, so the others do not pay for it.
         floor = goal.min_rate * link.is_on * _HEADROOM
-        found.append(Row(totals(x) - margins["rates"] - met * floor, minimum(floor, 1)))
+        found.append(Row(totals(x) - margins.rates - met * floor, minimum(floor, 1)))
     if met:
         found.append(Row(x["shortfall"], zeros_like(limits[:, :1]) + 1e-2))
     if "level" in x:
         weights, rates = priorities(link), totals(x)
         size = over(weights, 0) * (minimum(rates.value, 1) + 1e-9)
-        found.append(Row(rates - margins["level"] - x["level"] * weights, size))
+        found.append(Row(rates - margins.level - x["level"] * weights, size))
     if "shares" in x:
-        found.append(Row(x["common"] - margins["common"] - x["shares"].total, link.is_on))
+        found.append(Row(x["common"] - margins.common - x["shares"].total, link.is_on))
         found.append(Row(x["shares"], zeros_like(link.is_on) + 1))
     return found

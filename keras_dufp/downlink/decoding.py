@@ -33,6 +33,7 @@ class Caution(NamedTuple):
     own: float = 0.0  # The same for a user's own beams, whose errors only make its signal vary
     margin: float = 0.0  # In bit/s/Hz over `max_rate`, where errors are all of the interference
     softness: Any = None  # Of the cap's corner, as a share of it. With None, there is no cap
+    gamma: float = 0.05  # The outage probability of floors
 
 
 class Columns(NamedTuple):
@@ -152,10 +153,8 @@ def in_columns(decoding: Decoding, row: Matrix) -> Matrix:
 def gradients(
     link: Link, V: Matrix, decoding: Decoding, caution: Caution, prices: Matrix | None = None
 ) -> Stack:
-    """Of each user's mean rate in bit/s/Hz; or with `prices`, of their priced sum alone."""
-    share = (
-        link.presence / LN2 if prices is None else link.bands.spread(prices) * link.presence / LN2
-    )
+    """Of each user's mean rate in bit/s/Hz; or of their sum alone, at each band's `prices` a nat."""
+    share = link.presence / LN2 if prices is None else prices
     c = (decoding.own_part + decoding.foreign_part) * link.each_stream(share).T
     weights = constant(-stray_weights(decoding.columns, caution), V.dtype)
     of_errors = errors.gradients(

@@ -6,7 +6,8 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import finite, inverse_root, maximum, minimum, over, zeros_like
-from keras_dufp.downlink import forms, outage
+from keras_dufp.downlink import forms, fp, outage
+from keras_dufp.downlink.errors import stray_by_user
 from keras_dufp.downlink.link import TINY, Link
 from keras_dufp.downlink.objectives import OBJECTIVES
 from keras_dufp.downlink.sharing import least, water_level
@@ -53,6 +54,16 @@ def estimated_shortfall(link: Link, V: Matrix, gamma: float) -> Matrix:
 
 def merit(link: Link, V: Matrix, gamma: float, shares: Matrix | None = None) -> Merit:
     """Any common rate is split in the proportions of `shares`."""
+    is_plain = link.goal.objective == "sum" and not link.has_goal
+    if is_plain and link.error_covariance is None and link.bands.length == 1:
+        # The delta method does for a sum, unless the errors may hold most of a user's signal.
+        value, earned = outage.estimate(link, V, gamma)
+        return Merit(value, earned.row_sums + TINY, zeros_like(value))
+    if is_plain and link.error_covariance is None:
+        # Over many bands the quantile is near the mean.
+        heard = fp.receive(link, V, 1 + stray_by_user(link, V).off_diagonal.column_sums)
+        value = link.mean(heard.rates(link.max_rate).dot(link.weights))
+        return Merit(value, value + TINY, zeros_like(value))
     goal, (private, *common) = link.goal, outage.outages(link, V, gamma)
     extra, certain = zeros_like(private.mean), None
     if common and shares:

@@ -3,7 +3,7 @@
 A step of V along the gradients, weighted by prices y, changes the rates and forms by `G y`. The
 prices are the objective's slopes plus the pull of each row, both taken where that step ends. A
 row with slack s pulls by `max(multiplier - stiffness * s, 0)`. So once it is known which rows
-pull, their pulls solve a small linear system (stabilised SQP: Wright 1998).
+pull, their pulls solve a small linear system. This is stabilised sequential quadratic programming.
 """
 
 from typing import NamedTuple
@@ -34,17 +34,17 @@ class Bend(NamedTuple):
 
     change: Linear
     stiffness: Matrix
-    is_local: bool = False
 
 
 class Market(NamedTuple):
-    """The unknowns are Z rates and forms, and then T extras that move by themselves."""
+    """The unknowns are Z forms and rates, and then T extras that move by themselves."""
 
     slopes: Matrix  # [1, Z + T]
     response: Matrix  # G, [Z, Z]: each group's part of it
     inertia: Matrix | None  # [1, T]: what a change of each extra costs, to second order
-    rows: list[Row]
-    bends: list[Bend]
+    rows: list[Row]  # The local ones first
+    local_bend: Bend | None
+    shared_bend: Bend | None
     worth: Matrix  # [1, 1]: the size of the Lagrangian's terms
 
 
@@ -52,82 +52,91 @@ class Cleared(NamedTuple):
     prices: Matrix  # [1, Z]
     changes: Matrix  # [1, Z]: each group's part
     extras: Matrix | None  # [1, T]: their changes
-    multipliers: Matrix  # Of the rows and bends, the local ones first
-    pulling: Matrix  # 1 for those that are likely to pull next
+    multipliers: Matrix  # Of the rows
 
 
-def in_order(market: Market) -> list[Row | Bend]:
-    return sorted([*market.rows, *market.bends], key=lambda x: not x.is_local)
+class _System(NamedTuple):
+    """Its columns are the pulls, the extras' changes, and the right side."""
+
+    of_rows: Matrix  # Without `own`, for rows that pull
+    own: Matrix  # On the diagonal of any row
+    of_extras: list[Matrix]
+    least_pivots: Matrix
+    local: int  # So many of the first rows are each group's own
 
 
-def cleared(market: Market, bands: Bands, multipliers: Matrix, pulling: Matrix) -> Cleared:
-    """A carrier's groups each eliminate their local rows, and then add up what is left."""
-    terms, G = in_order(market), market.response.small
+def cleared(market: Market, bands: Bands, multipliers: Matrix) -> Cleared:
+    G, rows = market.response.small, market.rows
     Z, zero = G.rows, zeros_like(G[:1, :1])
-
-    def row(of_row: str, of_bend: str) -> list[Matrix]:
-        return [getattr(x, of_row if isinstance(x, Row) else of_bend) for x in terms]
-
-    def marks(name: str) -> Matrix:
-        flags = [
-            [isinstance(x, Row) if name == "hard" else x.is_local] * n
-            for x, n in zip(terms, counts, strict=True)
-        ]
-        return constant(np.concatenate(flags)[None] * 1.0, G.dtype)
-
-    lines = joined(row("slack", "change"))
-    sizes = beside(row("size", "stiffness")).like(G)
-    counts = [x.columns for x in row("size", "stiffness")]
-    count, local = sum(counts), sum(n for x, n in zip(terms, counts, strict=True) if x.is_local)
-    is_hard, is_local = marks("hard"), marks("local")
-    part = is_local + (1 - is_local) / bands.groups
+    before, after = ([x] if x else [] for x in (market.local_bend, market.shared_bend))
+    lines = joined(
+        [*(x.change for x in before), *(x.slack for x in rows), *(x.change for x in after)]
+    )
+    first, count = sum(x.stiffness.columns for x in before), lines.value.columns
+    hard = slice(first, first + multipliers.columns)
+    local = first + sum(x.size.columns for x in rows if x.is_local)
+    places = np.arange(count)[None]
+    is_bend = constant(1.0 * ((places < hard.start) | (places >= hard.stop)), G.dtype)
+    is_local = constant(1.0 * (places < local), G.dtype)
 
     def whole(x: Matrix) -> Matrix:
+        """From each group's part."""
         return x if bands.groups == 1 else x * is_local + bands.over_groups(x) * (1 - is_local)
 
-    slope, slopes = lines.slope.like(G) + zero, market.slopes.like(G) + zero
-    slack, on_z, on_extras = lines.value.like(G) * is_hard, slope[:, :Z].settle(), slope[:, Z:]
+    def with_bends(x: Matrix, factor: float) -> Matrix:
+        ends = ([y.stiffness * factor for y in side] for side in (before, after))
+        return beside([*next(ends), x, *next(ends)]).like(G).settle()
+
+    slope, slopes = (lines.slope.like(G) + zero).settle(), market.slopes.like(G) + zero
+    on_z, on_extras = slope[:, :Z], slope[:, Z:]
     moves = on_z @ G
     coupling, drift = moves @ on_z.T, moves.row_inner(slopes[:, :Z]).T
-    give = (
-        whole(maximum(coupling.diagonal, 0)) + (_LEAST_GIVE * sizes * is_hard).abs2 / market.worth
+
+    sizes, slack = beside([x.size for x in rows]).like(G), lines.value.like(G)[:, hard].settle()
+    give = whole(maximum(coupling.diagonal, 0))[:, hard] + (_LEAST_GIVE * sizes).abs2 / market.worth
+    stiffness, multipliers = (
+        over(sizes, 0) * _STIFFNESS / (give + 1e-24),
+        multipliers * over(sizes, 0),
     )
-    stiffness = is_hard * over(sizes, 0) * (_STIFFNESS / (give + 1e-24)) + (1 - is_hard) * sizes
-    stiffness, multipliers = stiffness.settle(), multipliers.like(G) * is_hard * over(sizes, 0)
+    pulling = with_bends(maximum(over(multipliers, 0), over(-slack, 0)), 0) + is_bend
+    at_rest, stiffness = with_bends(multipliers - stiffness * slack, 0), with_bends(stiffness, 1)
 
-    # The columns are the pulls, the extras' changes, and the right side.
-    right = (part * (multipliers - stiffness * slack) - stiffness * drift).T
-    system = beside([coupling * stiffness.T, on_extras * (stiffness * part).T, right]).settle()
-    own = (
-        part + _ROUNDING[G.dtype] * count * stiffness * coupling.diagonal * (1 - is_hard)
-    ).settle()
-    diagonal, last, least = constant(np.eye(count, system.columns), G.dtype) * own.T, [], own
+    # Summed over the groups, the parts of a shared row give the row.
+    part = is_local + (1 - is_local) / bands.groups
+    right = part * at_rest - stiffness * drift
+    own = part + _ROUNDING[G.dtype] * count * stiffness * coupling.diagonal * is_bend
+    of_rows = beside([coupling * stiffness.T, on_extras * (stiffness * part).T, right.T])
+    system = _System(of_rows.settle(), own, [], own, local)
     if market.inertia is not None:
-        least = beside([own, market.inertia.like(G) / bands.groups])
-        inertia = eye(on_extras.columns, G.dtype) * market.inertia.like(G) / bands.groups
-        last = [beside([-on_extras.T * part, inertia, slopes[:, Z:].T / bands.groups]).settle()]
+        inertia = market.inertia.like(G) / bands.groups
+        blocks = [
+            -on_extras.T * part,
+            eye(inertia.columns, G.dtype) * inertia,
+            slopes[:, Z:].T / bands.groups,
+        ]
+        system = system._replace(of_extras=[beside(blocks)], least_pivots=beside([own, inertia]))
 
-    def solve(_: tf.Tensor, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
-        a = above([system * carry[0].T + diagonal, *last])
-        if bands.groups > 1 and a.rows > local:
-            a = eliminated(a, 0, local, least)
-            a = eliminated(
-                above([a[:local, :], bands.over_groups(a[local:, :])]), local, a.rows, least
-            )
-        else:
-            a = eliminated(a, 0, a.rows, least)
-        found = a[:, a.columns - 1].T.settle()
+    def correct(_: tf.Tensor, carry: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
+        pulling, found = carry[0], _solved(system, carry[0], bands)
         change = whole(coupling.row_inner(found[:, :count]).T + drift)
-        if last:
-            change += on_extras.row_inner(found[:, count:]).T
+        change += on_extras.row_inner(found[:, count:]).T if system.of_extras else 0.0
         # A row that pulls shows it by its own pull, which has no cancellation.
-        wanted = multipliers - stiffness * (slack + change)
-        wanted = carry[0] * found[:, :count] + (1 - carry[0]) * wanted
-        return maximum(over(wanted, 0), 1 - is_hard), found
+        pulls = pulling * found[:, :count] + (1 - pulling) * (at_rest - stiffness * change)
+        return maximum(over(pulls, 0), is_bend), found
 
-    first = maximum(pulling.like(G), 1 - is_hard), zeros_like(system[:1, 1:])
-    pulling, found = repeat(_PASSES, solve, first)
-    pulls = found[:, :count]
-    prices = (slopes[:, :Z] + on_z.column_inner(pulls.T)).settle()
-    extras = found[:, count:] if last else None
-    return Cleared(prices, G.column_inner(prices.T), extras, maximum(pulls, 0), pulling)
+    _, found = repeat(_PASSES, correct, (pulling, zeros_like(of_rows[:1, 1:])))
+    prices = (slopes[:, :Z] + on_z.column_inner(found[:, :count].T)).settle()
+    extras = found[:, count:] if system.of_extras else None
+    return Cleared(prices, G.column_inner(prices.T), extras, maximum(found[:, hard], 0))
+
+
+def _solved(system: _System, pulling: Matrix, bands: Bands) -> Matrix:
+    """A carrier's groups each eliminate their local rows, and then add up what is left."""
+    diagonal = constant(np.eye(pulling.columns, system.of_rows.columns), pulling.dtype)
+    a = above([system.of_rows * pulling.T + diagonal * system.own.T, *system.of_extras])
+    local = system.local if bands.groups > 1 else a.rows
+    a = eliminated(a, 0, local, system.least_pivots)
+    if local < a.rows:
+        a = above([a[:local, :], bands.over_groups(a[local:, :])])
+        a = eliminated(a, local, a.rows, system.least_pivots)
+    return a[:, a.columns - 1].T.settle()

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 import weakref
 from collections.abc import Iterable, Sequence
 from contextvars import ContextVar
@@ -16,6 +15,8 @@ from keras_dufp.algebra import Matrix, compiled
 from keras_dufp.algebra.entrywise import zeros_like
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_keywords, check_problem, simplest, with_defaults
+from keras_dufp.arguments.torch_bridge import bridged
+from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.merit import estimated_shortfall
@@ -70,17 +71,17 @@ class _Solver(NamedTuple):
 def _warn_of_shortfall(shortfall: np.ndarray | None, rank: int) -> None:
     if shortfall is not None and shortfall.any():
         is_short = shortfall.any(-1) if rank > 2 else shortfall != 0
-        warnings.warn(
+        warn_caller(
             f"The floors are out of reach on {is_short.sum()} of {is_short.size} "
             f"{'carriers' if rank > 2 else 'channels'}. There V meets the greatest share of them "
-            "that it can: see `assess(...).shortfall`.",
-            stacklevel=5,
+            "that it can: see `assess(...).shortfall`."
         )
 
 
 _solvers: weakref.WeakKeyDictionary[keras.Model, _Solver] = weakref.WeakKeyDictionary()
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def beamform(
     H: Any,

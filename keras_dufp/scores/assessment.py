@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra.entrywise import maximum, minimum, over, row_max
 from keras_dufp.algebra.order import order_statistic
+from keras_dufp.arguments.torch_bridge import bridged
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel
 from keras_dufp.downlink import drawn
@@ -22,6 +23,7 @@ class Assessment(NamedTuple):
     readings: Any
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def assess(
     H: Any,

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +14,8 @@ from keras_dufp.algebra.draws import uniform
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.algebra.tracing import compiled
 from keras_dufp.arguments import checks, problems
+from keras_dufp.arguments.torch_bridge import bridged
+from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel, as_error_model
 from keras_dufp.downlink import drawn
@@ -40,6 +41,7 @@ _CONSTRAINTS = (*LIMITS, "serving", "streams", "total_streams", "bands_per_preco
 _AIMS: tuple[str, ...] = ("objective", "objective_values", "circuit_power", "probes", *FLOORS)
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def robust_wsr(
     H: Any,
@@ -83,6 +85,7 @@ def robust_wsr(
     return _quantile(H, V, keywords, "sum", gamma, seed, num_draws, error_model)
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def outage_rates(
     H: Any,
@@ -164,6 +167,7 @@ def drawn_problem(
     }
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None, **cell: Any) -> Any:
     """The weighted sum rate on exactly the channel `H`, in bit/s/Hz.
@@ -183,6 +187,7 @@ def wsr(H: Any, V: Any, noise: Any = 1.0, weights: Any = None, **cell: Any) -> A
     return _exact(H, V, {"noise": noise, "weights": weights} | cell, "sum")
 
 
+@bridged
 @tf.autograph.experimental.do_not_convert
 def rates(H: Any, V: Any, noise: Any = 1.0, **cell: Any) -> Any:
     """Each user's rate on exactly the channel `H`, in bit/s/Hz, `[..., K]`.
@@ -272,7 +277,7 @@ def _warn_if_infeasible(problem: dict[str, Any]) -> None:
             used = powers.reshape(*V.shape[:-2], *trailing_shape(name, problem), -1).sum(-1)
             broken = (used > 1.001 * limit).any()
         if broken:
-            warnings.warn(f"`V` does not keep to `{name}`.", stacklevel=5)
+            warn_caller(f"`V` does not keep to `{name}`.")
 
 
 def link_and_beamformer(chunk: Problem, dtype: tf.DType) -> tuple[Link, Matrix]:

@@ -27,9 +27,10 @@ from keras_dufp.downlink.entries import NO_BOUND
 from keras_dufp.downlink.errors import stray_power
 from keras_dufp.downlink.limits import allowed_streams, filled, full_power, unit_columns
 from keras_dufp.downlink.link import TINY, Link
+from keras_dufp.downlink.measurement import measure, prices_each_rate
 from keras_dufp.downlink.objectives import OBJECTIVES, OF_RATES_ALONE
 from keras_dufp.solvers import newton, selection, starts, tuning
-from keras_dufp.solvers.newton import Duals
+from keras_dufp.solvers.duals import Duals, no_duals, started
 from keras_dufp.solvers.selection import Schedule
 
 
@@ -56,19 +57,18 @@ def solve(link: Link, effort: str, gamma: float, V: Matrix | None = None) -> tup
 def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix, Duals]:
     count = tuning.iterations(link, effort)
     progress = np.arange(count) / max(count - 1, 1)
-    momenta = tuning.MOMENTUM * (progress > 0) * (progress < 1 - tuning.CALM_SHARE)
+    calm = tuning.CALM_SHARE * tuning.has_hard_rows(link)
+    momenta = tuning.MOMENTUM * (progress > 0) * (progress < 1 - calm)
     softness = np.geomspace(*tuning.SOFTNESS, count)
     plan = tf.constant(np.stack([progress, momenta, softness], 1), V.dtype)
-    if newton.prices_rates(link):
+    if prices_each_rate(link):
         stacks.by_user(link.H, link.users, link.bands)
 
     def iterate(index: tf.Tensor, at: Point) -> Point:
         progress, momentum, softness = tf.unstack(tf.gather(plan, index))
-        measured = newton.measure(link, at.V, at.duals.extras, gamma, softness)
+        measured = measure(link, at.V, at.duals.extras, tuning.caution(link, gamma, softness))
         is_first = tf.cast(tf.equal(index, 0), at.V.dtype)
-        step = newton.newton_step(
-            link, measured, newton.started(link, measured, at.duals, is_first)
-        )
+        step = newton.newton_step(link, measured, started(link, measured, at.duals, is_first))
         heard, worth = measured.decodings[0].heard, step.duals.rates[:, : link.users]
         schedule = selection.scheduled(link, at.schedule, heard, worth, progress)
         V = newton.grown((at.V + step.turn) * schedule.served, step.growth, step.power)
@@ -78,7 +78,7 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
             V + _carried_on(at, V, change, step.length) * momentum, V, change, step.duals, schedule
         )
 
-    first = Point(V, V, zeros_like(V), newton.no_duals(link, V), selection.first_schedule(link, V))
+    first = Point(V, V, zeros_like(V), no_duals(link), selection.first_schedule(link, V))
     end = repeat(count, iterate, first)
     return forms.within_caps(link, end.last), end.duals
 
@@ -89,7 +89,7 @@ def _carried_on(at: Point, V: Matrix, change: Matrix, length: Matrix) -> Matrix:
     agreement = clip(1 + 2 * change.inner(at.step) * inverse_root(sizes), 0, 1)
     # Full momentum would carry a fading stream through zero, and revive it.
     fading = minimum(V.column_power / (at.last.column_power + TINY), 1)
-    return (V - at.last) * (fading * (agreement / (1 + 4 * length.abs2)))
+    return (V - at.last) * (fading * (agreement / (1 + tuning.BRAKE * length.abs2)))
 
 
 def first_beams(link: Link) -> Matrix:

@@ -11,9 +11,10 @@ from keras_dufp.algebra.entrywise import maximum, zeros_like
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import decoding, errors, forms, fp
 from keras_dufp.downlink.link import TINY, Link
+from keras_dufp.downlink.measurement import measure
 from keras_dufp.solvers import first_order, newton, tuning
+from keras_dufp.solvers.duals import Duals, each_decoding, no_duals, of_bands, started
 from keras_dufp.solvers.first_order import Stage
-from keras_dufp.solvers.newton import Duals
 
 PRICES = "prices"
 # The layers know no `gamma`. Training sets their caution for that of the loss.
@@ -30,7 +31,7 @@ def lasting(link: Link, at: Stage) -> dict[str, Matrix]:
         kept = ("before", "is_new", PRICES, *Duals._fields)
         return {name: at.memory[name] for name in kept if name in at.memory}
     is_new = zeros_like(at.V.power.small) + 1
-    return _named(link, newton.no_duals(link, at.V)) | {"before": at.V, "is_new": is_new}
+    return _named(link, no_duals(link)) | {"before": at.V, "is_new": is_new}
 
 
 def price(
@@ -40,8 +41,8 @@ def price(
     memory, cautious = lasting(link, at), errors.scaled(link, tf.exp(log_caution))
     V = at.V + (at.V - memory["before"]) * momentum
     old = _duals(link, memory)
-    measured = newton.measure(cautious, V, old.extras, _GAMMA, _SOFTNESS)
-    old = newton.started(cautious, measured, old, memory["is_new"])
+    measured = measure(cautious, V, old.extras, tuning.caution(link, _GAMMA, _SOFTNESS))
+    old = started(cautious, measured, old, memory["is_new"])
     step = newton.newton_step(cautious, measured, old, price_step)
     size = step.metric.real.diagonal.row_sums + TINY
     memory = _named(link, step.duals) | {"before": at.V, "is_new": zeros_like(memory["is_new"])}
@@ -67,11 +68,9 @@ def _ascent(link: Link, at: Stage) -> Matrix:
         duals.rates + memory["lead"][:, count:],
     )
     total = forms.gradients(link, at.V).combined(duals.forms + memory["lead"][:, :count])
-    pairs = zip(
-        decoding.decodings(link, at.V, caution), newton.each_decoding(link, prices), strict=True
-    )
+    pairs = zip(decoding.decodings(link, at.V, caution), each_decoding(link, prices), strict=True)
     for each, row in pairs:
-        total += decoding.gradients(link, at.V, each, caution, row).combined(
+        total += decoding.gradients(link, at.V, each, caution, of_bands(link, row)).combined(
             zeros_like(row[:, :1]) + 1
         )
     return link.served_part(total)
@@ -97,12 +96,12 @@ def finish(at: Stage) -> Stage:
 
 def _named(link: Link, duals: Duals) -> dict[str, Matrix]:
     """The users' own prices stand apart from any of the common rate."""
-    first, *common = newton.each_decoding(link, duals.rates)
+    first, *common = each_decoding(link, duals.rates)
     rest = duals._asdict() | {"rates": next(iter(common), None)}
     return {name: x for name, x in rest.items() if x} | {PRICES: first}
 
 
 def _duals(link: Link, memory: first_order.Memory) -> Duals:
     rates = beside([memory[name] for name in (PRICES, "rates") if name in memory]).small
-    rest = {name: x and x.small for name in Duals._fields if (x := memory.get(name)) or True}
-    return Duals(**rest | {"rates": rates})  # type: ignore[arg-type]
+    extras = memory.get("extras")
+    return Duals(memory["forms"].small, rates, extras and extras.small, memory["multipliers"].small)

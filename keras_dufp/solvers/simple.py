@@ -11,6 +11,7 @@ from keras_dufp.algebra.groups import bands, group_sums, joined_bands
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import errors, forms
+from keras_dufp.downlink.lagrangian import SHORTFALL_PRICE
 from keras_dufp.downlink.limits import allowed_streams, filled, unit_columns
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.merit import Merit, merit
@@ -67,12 +68,12 @@ def best_of(link: Link, candidates: list[Candidate], gamma: float) -> Matrix:
     shares = next((x.shares for x in candidates if x.shares), None)
 
     def compare(index: tf.Tensor, carry: tuple[Matrix, Merit]) -> tuple[Matrix, Merit]:
-        best, to_beat = carry
+        to_beat = carry[1]
         flags = tf.unstack(tf.gather(picks, index))
         V, *rest = (x.V.like(first) * flag for x, flag in zip(candidates, flags, strict=True))
         found = merit(link, V := sum(rest, V).settle(), gamma, shares)
         lead = (found.value - to_beat.value) / (found.scale + to_beat.scale) * 2
-        lead -= tuning.SHORTFALL_PRICE * (found.shortfall - to_beat.shortfall)
+        lead -= SHORTFALL_PRICE * (found.shortfall - to_beat.shortfall)
         # The first is taken as it is.
         better = over(over(lead - tf.gather(handicaps, index), 0) + flags[0], 0)
         return tf.nest.map_structure(lambda x, y: x * better + y * (1 - better), (V, found), carry)

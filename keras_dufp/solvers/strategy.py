@@ -12,8 +12,7 @@ from keras_dufp.algebra.entrywise import zeros_like
 from keras_dufp.downlink import errors, outage
 from keras_dufp.downlink.link import Goal, Link
 from keras_dufp.downlink.objectives import SUMS
-from keras_dufp.downlink.structure import Structure
-from keras_dufp.solvers import general, search, simple, starts, tuning
+from keras_dufp.solvers import general, search, simple, starts
 from keras_dufp.solvers.learned_dual_link import LearnedDualLink
 from keras_dufp.solvers.learned_gram import LearnedGram
 from keras_dufp.solvers.network import Network
@@ -80,38 +79,19 @@ def _without_common_stream(link: Link) -> Link:
 
 def _others(link: Link, how: Effort) -> list[Candidate]:
     """The simple answers, and what the trained rules make of the problem without its terms."""
-    structure, goal, found = link.structure, link.goal, []
-    if goal.objective != "sum":
+    if link.goal.objective != "sum":
         return []
-    plain = link._replace(goal=Goal(), max_rate=None, total_streams=None)
-    plain = plain._replace(structure=structure._replace(has_probes=False, has_common_stream=False))
-    if link.bands.length == 1:
-        plain = plain._replace(structure=plain.structure._replace(is_carrier=False))
-        relaxed = []
-        if (link.has_goal or structure.is_carrier) and not plain.structure.is_textbook:
-            relaxed.append(plain)
-        if link.user_antennas == 1:
-            relaxed.append(_as_textbook(plain))
-        for each in relaxed:
-            kernels = shipped_kernels(each.structure.is_textbook, how.effort == "fast")
-            network = Network(*(tf.constant(kernels[x], link.H.dtype) for x in Network._fields))
-            V = _trained(each, network, how._replace(effort=how.effort or "default"), None)
-            found.append((V.like(link.H), tuning.HANDICAP_OF_TRAINED))
-    found.append((simple.single_user(plain), tuning.HANDICAP))
+    structure = link.structure._replace(has_probes=False, has_common_stream=False, is_carrier=False)
+    plain = link._replace(goal=Goal(), max_rate=None, total_streams=None, structure=structure)
+    found = [simple.single_user(plain)]
     if link.error_covariance is not None:
-        found.append((simple.statistical_beams(plain), tuning.HANDICAP))
-    return [Candidate(simple.fitted(link, V), handicap) for V, handicap in found]
-
-
-def _as_textbook(link: Link) -> Link:
-    """With one limit on all the power, errors that are alike in all directions, and one site."""
-    return link._replace(
-        error_profile=None,
-        error_covariance=None,
-        limits=(zeros_like(link.root_power) + 1,),
-        serving=None,
-        structure=Structure(),
-    )
+        found.append(simple.statistical_beams(plain))
+    if link.bands.length == 1 and (link.has_goal or link.structure.is_carrier):
+        kernels = shipped_kernels(structure.is_textbook, how.effort == "fast")
+        network = Network(*(tf.constant(kernels[x], link.H.dtype) for x in Network._fields))
+        effort = how._replace(effort="fast" if how.effort == "fast" else "default")
+        found.insert(0, _trained(plain, network, effort, None).like(link.H))
+    return [Candidate(simple.fitted(link, V)) for V in found]
 
 
 def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Matrix:

@@ -1,54 +1,85 @@
-"""All tuning of the general rule. It was chosen on generated Rayleigh, UMi and UMa channels.
-
-Prices are in units of the objective's scale, so 1 is what doubling all its arguments would gain.
-"""
+"""The tuning of the general rule. Prices are in units of the objective's scale."""
 
 import tensorflow as tf
 
 from keras_dufp.downlink import outage
 from keras_dufp.downlink.decoding import Caution
 from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.measurement import prices_each_rate
+from keras_dufp.downlink.objectives import OF_RATES_ALONE
 
-# Floors are set for this share of `gamma`, which covers the error of the estimated quantile.
+# Errors. Floors are set for this share of `gamma`, which covers the error of the estimate.
 AIM = 0.9
-# What all floors together are worth. A problem that would need more counts as infeasible.
-SHORTFALL_PRICE = 300.0
-# Of the level and the shares, beside that of the rates.
-INERTIA = 0.1
-# The longest step, in the metric and over the root of the Lagrangian's size.
+# For `Caution`. The last two are for each standard deviation that the quantile lies deep.
+OWN, FOREIGN, MARGIN = 0.3, 0.18, 0.5
+# The corners of `max_rate` and `demand` sharpen from the first to the second.
+SOFTNESS = (0.3, 0.03)
+
+# A step. The longest is this in the metric, over the root of the Lagrangian's size.
 TRUST = 0.5
 # In one step, the logarithm of a column's norm grows by at most this, and the power falls to this.
 LONGEST_GROWTH, LEAST_POWER_RATIO = 1.0, 0.2
 # These keep the metric positive: as a share of the noise's load, and of the Lagrangian's size.
 RIDGE, LEAST_RIDGE, LEAST_BEND = 1e-2, 1e-9, 1e-5
+# That size is at least this share of what the forms cost, and at least this.
 WORTH_OF_FORMS, LEAST_WORTH = 0.1, 1e-9
-# A reading is differenced over at least this share of the most that it could be.
-FAINT_READING = 1e-2
-MOMENTUM = 0.85
-# The last iterations have none, so that the constraints settle.
-CALM_SHARE = 0.15
-# The corners of `max_rate` and `demand` sharpen from the first to the second.
-SOFTNESS = (0.3, 0.03)
-OWN, FOREIGN, MARGIN = 0.3, 0.18, 0.5
+# How much of its logarithm a price that is not solved for keeps.
+PRICE_MEMORY = 0.3
+# The last share of the iterations has no momentum where constraints must settle.
+MOMENTUM, CALM_SHARE = 0.85, 0.15
+# It fades by 1 plus this times the square of a step's length.
+BRAKE = 1.0
+# Steps under this share of the power are rounding. Gradients are clipped at the second.
+LEAST_STEP, GREATEST_GRADIENT = 1e-7, 1e4
+
+# The start. The common beam's norm over the private ones', and its power iterations.
+COMMON_AMPLITUDE, COMMON_ITERATIONS = 1.5, 6
+# So many powers are tried, down to this share of the limit.
+SCALES, LEAST_SCALE = 17, 1e-8
+# The norms of the first beams differ by up to this share from group to group.
+STAGGER = 0.2
+
+# Selection. Streams are dropped between these shares of the iterations.
+DROPS = (0.15, 0.75)
+# A stream is faint under this share of its best group's rate, or under this rate in bit/s/Hz.
+FAINT_SHARE, SLOWEST_RATE = 0.25, 0.3
+
+# Simple answers. By this share one must seem better, since the merit is an estimate.
+HANDICAP = 2e-3
+EIGEN_ITERATIONS, COVARIANCE_ITERATIONS = 1, 12
+
+# For the efforts "fast", "default" and "best".
+ITERATIONS = {
+    "any": (12, 24, 80),
+    "fair band": (3, 6, 30),
+    "sum on a carrier": (3, 9, 24),
+    "fair carrier": (6, 14, 60),
+}
 
 
 def caution(link: Link, gamma: float, softness: tf.Tensor | float) -> Caution:
     """The quantile of one band suffers more from other beams' errors than a mean does."""
     deep = max(outage.depth(gamma), 0)
     foreign = 1 + (FOREIGN * deep if link.bands.length == 1 else 0)
-    return Caution(foreign, own=OWN, margin=MARGIN * deep, softness=softness)
+    return Caution(foreign, OWN, MARGIN * deep, softness, gamma * AIM)
 
 
-GREATEST_GRADIENT, LEAST_STEP = 1e4, 1e-7
-COMMON_AMPLITUDE, COMMON_ITERATIONS = 1.5, 6
-SCALES, LEAST_SCALE = 17, 1e-8
-HANDICAP, HANDICAP_OF_TRAINED = 2e-3, 1e-3
-EIGEN_ITERATIONS, COVARIANCE_ITERATIONS = 1, 12
-STAGGER = 0.2
-DROPS = (0.15, 0.75)
-FAINT_SHARE, SLOWEST_RATE = 0.25, 0.3
-ITERATIONS = {"fast": 10, "default": 20, "best": 80}
+def has_hard_rows(link: Link) -> bool:
+    """Whether there is more to settle than the total power."""
+    is_lumped = not prices_each_rate(link) and link.goal.objective in OF_RATES_ALONE
+    return not (is_lumped and link.structure.has_one_limit and link.goal.probes is None)
 
 
 def iterations(link: Link, effort: str) -> int:
-    return ITERATIONS[effort]
+    """Problems of the rates alone need few. Multipliers and a choice of few streams take time."""
+    goal, kind = link.goal, "any"
+    has_terms = link._replace(goal=goal._replace(objective="sum")).has_goal
+    if goal.objective in OF_RATES_ALONE and not has_terms:
+        if link.bands.length > 1 and goal.objective != "max_min":
+            kind = "sum on a carrier" if goal.objective == "sum" else "fair carrier"
+        elif link.bands.length == 1 and goal.objective != "sum" and not link.structure.is_carrier:
+            kind = "fair band"
+    is_slow = kind != "any" and (link.total_streams is not None or not link.structure.has_one_limit)
+    return round(
+        ITERATIONS[kind][("fast", "default", "best").index(effort)] * (1.5 if is_slow else 1)
+    )
