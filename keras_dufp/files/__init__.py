@@ -13,7 +13,13 @@ from keras_dufp.files.output.results import (
     save_beamformers,
     save_results,
 )
-from keras_dufp.files.reading import load_channels, read_channel_file, read_covariance, read_mask
+from keras_dufp.files.reading import (
+    load_channels,
+    read_channel_file,
+    read_covariance,
+    read_mask,
+    read_probes,
+)
 
 __all__ = [
     "BEAMFORMER_SUFFIXES",
@@ -28,6 +34,7 @@ __all__ = [
     "read_channel_file",
     "read_covariance",
     "read_mask",
+    "read_probes",
     "save_beamformers",
     "save_results",
 ]

@@ -9,9 +9,14 @@ from pathlib import Path
 import numpy as np
 
 from keras_dufp.files.conversion.axes import axis_names
-from keras_dufp.files.conversion.candidates import choose, choose_covariance, choose_mask
+from keras_dufp.files.conversion.candidates import (
+    choose,
+    choose_covariance,
+    choose_mask,
+    choose_probes,
+)
 from keras_dufp.files.conversion.channels import ChannelFile, read_channels
-from keras_dufp.files.conversion.companions import as_covariance, as_mask, fit_batch
+from keras_dufp.files.conversion.companions import as_covariance, as_mask, as_probes, fit_batch
 from keras_dufp.files.errors import ContentError, FilePath, about, damaged
 from keras_dufp.files.formats import Contents, open_contents
 from keras_dufp.files.layouts import Layout, as_layout, has_batch_last, hdf5_order_warning
@@ -122,6 +127,27 @@ def read_covariance(
         last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
         array = choose_covariance(contents.nodes, key)
         values = as_covariance(array, layout, last, options, notes)
+        return values if batch_shape is None else fit_batch(values, 3, batch_shape, last)
+
+
+def read_probes(
+    path: FilePath,
+    layout: str | Layout,
+    key: str | None = None,
+    max_bytes: int = DEFAULT_MAX_BYTES,
+    *,
+    batch_shape: tuple[int, ...] | None = None,
+) -> np.ndarray:
+    """Loads probes as complex `[..., P, L, L]`.
+
+    A probe Q reads `tr(V^H Q V)`. Both signal models share one V, so nothing is conjugated. The
+    arguments are those of `read_covariance`. With the batch axes last, the file holds
+    `[L, L, P, ...]`. The variable is by default `probes` or `Q`, or else the only matrix.
+    """
+    layout, options = as_layout(layout), Options(key, max_bytes)
+    with _opened(path, layout, options) as (contents, notes):
+        last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
+        values = as_probes(choose_probes(contents.nodes, key), layout, last, options, notes)
         return values if batch_shape is None else fit_batch(values, 3, batch_shape, last)
 
 

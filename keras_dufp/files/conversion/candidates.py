@@ -14,6 +14,7 @@ from keras_dufp.files.stored import Node, StoredArray, normalize_key
 COVARIANCE_KEY = "error_covariance"
 _CHANNEL_NAME = re.compile(r"(^|[./])(H|(?i:channels?|csi))$")
 _COVARIANCE_NAME = re.compile(rf"(^|[./])(C|{COVARIANCE_KEY})$")
+_PROBES_NAME = re.compile(r"(^|[./])(Q|probes)$")
 _MASK_NAME = re.compile(r"(^|[./])(?i:serving|mask)$")
 _MAX_LISTED = 12
 
@@ -37,6 +38,13 @@ def choose_covariance(nodes: Sequence[Node], key: str | None) -> StoredArray:
     arrays = join_pairs([array for array in flatten(nodes, key) if not array.is_logical])
     named = [array for array in arrays if _COVARIANCE_NAME.search(array.key)]
     return _companion("the covariance", arrays, key, [named, arrays])
+
+
+def choose_probes(nodes: Sequence[Node], key: str | None) -> StoredArray:
+    """Returns the array called `key`, or else the only one that could be probes."""
+    arrays = join_pairs([array for array in flatten(nodes, key) if not array.is_logical])
+    named = [array for array in arrays if _PROBES_NAME.search(array.key)]
+    return _companion("the probes", arrays, key, [named, arrays])
 
 
 def choose_mask(nodes: Sequence[Node], key: str | None) -> StoredArray:

@@ -1,4 +1,4 @@
-"""Turns stored arrays into what goes with channels: error covariances and serving masks."""
+"""Turns stored arrays into what goes with channels: covariances, probes and serving masks."""
 
 import numpy as np
 
@@ -31,6 +31,20 @@ def as_covariance(
     values = np.array(_in_batch_order(values, 3, layout), complex_dtype(array.dtype), order="C")
     # The file has the covariance of its own entries, which are the conjugates of ours.
     return np.conjugate(values, out=values) if layout.signal_model == "plain" else values
+
+
+def as_probes(
+    array: StoredArray, layout: Layout, batch_last: bool, options: Options, notes: list[str]
+) -> np.ndarray:
+    """Reads `[..., P, L, L]`, or `[L, L, P, ...]` with the batch last."""
+    values = _read_matrices(array, batch_last, options, notes)
+    if values.shape[-1] != values.shape[-2]:
+        form = "[L, L, P, ...]" if batch_last else "[..., P, L, L]"
+        raise ContentError(f"{array.described}, but with this layout probes are {form}")
+    if batch_last and values.ndim > array.stacked_axes + 2:
+        values = np.moveaxis(values, array.stacked_axes, -3)
+    values = _in_batch_order(values, 3, layout)
+    return np.array(values, complex_dtype(array.dtype), order="C", ndmin=3)
 
 
 def as_mask(

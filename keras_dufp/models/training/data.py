@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments.link_keywords import as_dict
-from keras_dufp.downlink.parameters import AXES, LIMITS
+from keras_dufp.downlink.parameters import AXES, TABLE
 from keras_dufp.models.training import labels
 
 
@@ -19,7 +19,7 @@ def per_sample_inputs(problem: Mapping[str, Any], names: Collection[str]) -> dic
     """
 
     def spread(name: str) -> np.ndarray:
-        kind = "complex64" if name == "error_covariance" else "float32"
+        kind = "complex64" if TABLE[name].is_complex else "float32"
         axes = len(AXES[name])
         own = (*[1] * axes, *np.shape(problem[name]))[np.ndim(problem[name]) :]
         return np.broadcast_to(problem[name], (*problem["channel"].shape[:-2], *own)).astype(kind)
@@ -70,11 +70,13 @@ def checked_dataset(dataset: tf.data.Dataset) -> tf.data.Dataset:
 def _assertion(name: str, values: tf.Tensor) -> tf.Operation:
     values = values if values.dtype.is_complex else tf.cast(values, tf.float64)
     usable = tf.math.is_finite(tf.math.real(values)) & tf.math.is_finite(tf.math.imag(values))
-    if name in ("channel", "error_covariance"):
+    if name == "channel" or TABLE[name].is_complex:
         name, rule = name.replace("channel", "H"), "finite"
     elif name == "serving":
         usable, rule = (values == 0) | (values == 1), "boolean"
-    elif name in (*LIMITS, "noise"):
+    elif TABLE[name].check == "bound":
+        usable, rule = values > 0, "positive"
+    elif TABLE[name].check == "positive":
         usable, rule = usable & (values > 0), "positive and finite"
     else:
         usable, rule = usable & (values >= 0), "non-negative and finite"
