@@ -95,26 +95,27 @@ def soft_minimum(x: Matrix, bound: Matrix, softness: Any) -> Softened:
 def decodings(link: Link, V: Matrix, caution: Caution) -> list[Decoding]:
     """That of the private streams, and then that of any common stream."""
     count, Y = link.H.columns, link.responses(V)
-    own = np.eye(link.users).repeat(link.user_antennas, 1)
+    is_own = np.eye(link.users, link.users + V.columns - count).repeat(link.user_antennas, 1)
     is_common = np.arange(V.columns) >= count + np.zeros((link.users, 1))
-    own = np.pad(own, [(0, 0), (0, V.columns - count)])
-    private, common = Columns(own, 1 - own - is_common), Columns(1.0 * is_common, 1.0 - is_common)
+    private, common = (
+        Columns(is_own, 1 - is_own - is_common),
+        Columns(1.0 * is_common, 1.0 - is_common),
+    )
 
-    strays = errors.stray_by_stream(link, V)
+    own, foreign = errors.strays(link, V if V.columns == count else V[:, :count])
+    signal, others = split(Y if V.columns == count else Y[:, :count], link.user_antennas)
 
-    def stray(columns: Columns) -> Matrix:
-        return strays.column_inner(constant(stray_weights(columns, caution).T, V.dtype))
+    def decoded(
+        columns: Columns, signal: BlockDiagonal, others: BlockDiagonal, *strays: Matrix
+    ) -> Decoding:
+        stray = caution.own * strays[0] + caution.foreign * strays[1]
+        return _decoding(link, columns, reception(signal, others, 1 + stray), Y, stray, caution)
 
-    signal, others = split(Y[:, :count], link.user_antennas)
-    hearings = [(private, signal, others)]
+    found = [decoded(private, signal, others, own, foreign)]
     if V.columns > count:
-        hearings.append((common, Diagonal(Y[:, count].T), others + signal.gram))
-    return [
-        _decoding(
-            link, columns, reception(signal, others, 1 + stray(columns)), Y, stray(columns), caution
-        )
-        for columns, signal, others in hearings
-    ]
+        strays = errors.stray_power(link, V[:, count]), own + foreign
+        found.append(decoded(common, Diagonal(Y[:, count].T), others + signal.gram, *strays))
+    return found
 
 
 def stray_weights(columns: Columns, caution: Caution) -> np.ndarray:

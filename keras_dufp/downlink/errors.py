@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix, family
 from keras_dufp.algebra.entrywise import maximum, root
-from keras_dufp.algebra.groups import bands, copies, group_sums
+from keras_dufp.algebra.groups import bands, copies, group_sums, joined_bands
 from keras_dufp.algebra.stacks import Stack
 from keras_dufp.downlink.link import TINY, Link
 
@@ -33,13 +33,15 @@ def stray_by_user(link: Link, V: Matrix) -> Matrix:
     return link.bands.spread(power / (power.row_sums + TINY)).T * stray_power(link, V)
 
 
-def stray_by_stream(link: Link, V: Matrix) -> Matrix:
-    """`v_c^H C_k v_c` at (c, k). It is exact as far as `stray_by_user` is."""
-    if link.error_profile is not None:
-        return link.bands.spread(V.abs2).T @ link.error_profile
+def strays(link: Link, V: Matrix) -> tuple[Matrix, Matrix]:
+    """`stray_power` through each user's own beams, and through all others."""
     if link.error_covariance is None:
-        return link.bands.spread(V.column_power).T * link.error_variance
-    return link.bands.spread(V.column_power / (V.power + TINY)).T * stray_power(link, V)
+        by_user = stray_by_user(link, V)
+        return by_user.diagonal, by_user.off_diagonal.column_sums
+    beams = bands(link.bands.spread(V).T, link.users).T
+    each = (family.members(link.error_covariance) @ beams).inner(beams)
+    own = maximum(joined_bands(each, link.users).T.like(V), 0)
+    return own, maximum(stray_power(link, V) - own, 0)
 
 
 def each_times(covariance: Matrix | None, profile: Matrix | None, V: Matrix) -> Matrix:

@@ -1,7 +1,7 @@
 """The objective and the constraints as a small problem in the rates and forms."""
 
 from keras_dufp.algebra import Matrix
-from keras_dufp.algebra.entrywise import over, zeros_like
+from keras_dufp.algebra.entrywise import maximum, minimum, over, zeros_like
 from keras_dufp.algebra.linear import Linear, joined
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import constraints, forms
@@ -14,6 +14,8 @@ from keras_dufp.downlink.prices import Bend, Market
 SHORTFALL_PRICE = 300.0
 # Of the level and the shares, beside that of the rates.
 _INERTIA = 0.1
+# Of the floors that is met; and the least share of that which one step leaves.
+_LEAST_SHARE, _LEAST_RATIO = 1e-6, 0.25
 
 
 def callers_forms(link: Link, at: Measured) -> Linear:
@@ -26,14 +28,24 @@ def callers_forms(link: Link, at: Measured) -> Linear:
     return joined(parts)
 
 
+def moved_extras(link: Link, extras: Matrix, change: Matrix) -> Matrix:
+    new = maximum(extras + change, 0)
+    if not link.has_floors:
+        return new
+    most = 1 - maximum(_LEAST_RATIO * (1 - extras[:, :1]), _LEAST_SHARE)
+    return beside([minimum(new[:, :1], most), *([new[:, 1:]] if new.columns > 1 else [])])
+
+
 def market(link: Link, at: Measured, response: Matrix, worth: Matrix) -> Market:
     x, slopes, read, rates = at.x, at.slopes, callers_forms(link, at), constraints.totals(at.x)
     gain = (read * slopes.forms).total
     gain += (rates * slopes.rates).total if prices_each_rate(link) else rates
     inertia = []
     if "shortfall" in x:
-        inertia.append(zeros_like(worth) + SHORTFALL_PRICE)
-        gain -= x["shortfall"] * inertia[-1]
+        # The logarithm of the share that is met counts, so no objective gains by giving all up.
+        met = maximum(1 - x["shortfall"].value, _LEAST_SHARE)
+        gain -= x["shortfall"] * (SHORTFALL_PRICE / met)
+        inertia.append(SHORTFALL_PRICE / met.abs2)
     if "level" in x:
         weights = constraints.priorities(link)
         typical = rates.value.dot(over(weights, 0)) / (weights.row_sums + TINY) + TINY**0.5

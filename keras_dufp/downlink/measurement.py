@@ -76,8 +76,9 @@ def measure(link: Link, V: Matrix, extras: Matrix | None, caution: Caution) -> M
     x, margins = unknowns_of(link, powers, read, rates, extras), _margins(link, V, rates, caution)
 
     total = rates[0] + x["shares"].value if "shares" in x else rates[0]
+    # Each rate has a price of its own here, which bears a sharper corner than `max_rate` does.
     counted = goal.demand and decoding.soft_minimum(
-        total, goal.demand + margins.rates, caution.softness
+        total, goal.demand + margins.rates, caution.softness**2
     )
     at = forms.outcome(link, counted.value if counted else total, powers[:, :1], read)
     reach = _reach(link, at, powers[:, :1]) if prices_each_rate(link) else None

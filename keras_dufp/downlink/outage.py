@@ -22,6 +22,7 @@ from keras_dufp.algebra.entrywise import (
     minimum,
     over,
     root,
+    rsqrt,
     zeros_like,
 )
 from keras_dufp.algebra.groups import copies, group_sums, joined_bands
@@ -30,6 +31,7 @@ from keras_dufp.downlink import errors, fp
 from keras_dufp.downlink.decoding import LN2, Caution, Decoding, decodings
 from keras_dufp.downlink.errors import stray_by_user
 from keras_dufp.downlink.link import TINY, Link
+from keras_dufp.downlink.rates import Reception
 
 # Stray power under this, beside a noise of 1, is none.
 _NO_STRAY = 1e-9
@@ -39,7 +41,9 @@ _POINTS, _MEAN, _DEVIATION = (
     (0.185, 0.63, 0.185, 0),
     (-1 / 3.29, 0, 1 / 3.29, 0),
 )
-_NEWTON_STEPS = 4
+_NEWTON_STEPS, _LEAST_SLOPE, _LONGEST_RATIO = 4, 0.3, 10.0
+# What Wilson and Hilferty's cube lacks at the lower tail of an exponential law.
+_TAIL = 0.0116
 # The squared depth of a normal quantile grows by about this, if its probability falls e times.
 _DEPTH_PER_NAT = 1.66
 
@@ -110,7 +114,7 @@ def _outage(link: Link, V: Matrix, decoding: Decoding, deep: float) -> Outage:
 def _standardised(z: Matrix, skew: Matrix) -> Matrix:
     """The quantile of a gamma law with mean 0 and variance 1 (Wilson and Hilferty 1931)."""
     w = z / 6 - skew / 36
-    return 2 * w * (3 + skew * w * (3 + skew * w))
+    return 2 * w * (3 + skew * w * (3 + skew * w)) + _TAIL * maximum(skew / 2, 0).abs2.abs2
 
 
 def _one_antenna(link: Link, V: Matrix, decoding: Decoding, z: Matrix) -> _Spread:
@@ -125,25 +129,33 @@ def _one_antenna(link: Link, V: Matrix, decoding: Decoding, z: Matrix) -> _Sprea
     signal, noise = heard.own.column_power + raw.own_trace, heard.interference.trace
     per_signal = inverse_root(signal).abs2
     stray = raw.own_trace * per_signal
-    of_signal, skew_of_signal = stray * (2 - stray), stray.abs2 * (6 - 4 * stray)
     squares, leak = raw.foreign_squares / noise.abs2, raw.foreign_form / noise.abs2
-    of_noise = squares + 2 * leak
-    skew_of_noise = squares / (raw.foreign_trace / noise + _NO_STRAY) * (2 * squares + 6 * leak)
-    covariance = ((raw.cross_squares + 2 * raw.cross_form) * per_signal / noise).settle()
+    both, beat = (x * per_signal / noise for x in (raw.cross_squares, raw.cross_form))
+    # The third cumulant takes the foreign part of S_k to have eigenvalues of one size.
+    per_trace = 1 / (raw.foreign_trace / noise + _NO_STRAY)
+    size = squares * per_trace
+    # The cumulants of `S - t I` as polynomials in t, from the constant term up.
+    second = [stray * (2 - stray) + _NO_STRAY, -2 * (both + 2 * beat), squares + 2 * leak]
+    third = [
+        stray.abs2 * (6 - 4 * stray),
+        -6 * (both + 2 * stray * beat),
+        6 * (size * (both + 2 * beat) + both * leak * per_trace),
+        -size * (2 * squares + 6 * leak),
+    ]
 
     def improve(_: tf.Tensor, t: Matrix) -> Matrix:
-        apart = of_signal + t.abs2 * of_noise + _NO_STRAY
-        deviation = root(maximum(apart - 2 * t * covariance, 0))
-        skew = (skew_of_signal - t * t.abs2 * skew_of_noise) / apart * inverse_root(apart)
-        depths = _standardised(z, clip(skew, -2, 2)).settle()
-        slope = 1 - depths * (t * of_noise - covariance) / (deviation + _NO_STRAY**0.5)
-        return clip(t + (1 - t + deviation * depths) / maximum(slope, 0.3), 0.01, 10)
+        variance = maximum(second[0] + t * (second[1] + t * second[2]), _NO_STRAY).settle()
+        skew = (third[0] + t * (third[1] + t * (third[2] + t * third[3]))) / variance
+        depths = _standardised(z, clip(skew * rsqrt(variance), -2, 2)).settle()
+        slope = 1 - depths * (second[1] / 2 + t * second[2]) * rsqrt(variance)
+        step = (1 - t + depths * root(variance - _NO_STRAY)) / maximum(slope, _LEAST_SLOPE)
+        return minimum(maximum(t + step, t / _LONGEST_RATIO), t * _LONGEST_RATIO)
 
     rates = log2_1p(
         repeat(_NEWTON_STEPS, improve, zeros_like(signal) + 0 * z + 1) * (signal / noise)
     )
     share = (signal / (signal + noise)).abs2
-    linear = maximum(of_signal + 2 * leak - 2 * covariance, 0) * share
+    linear = maximum(second[0] - _NO_STRAY + second[1] + 2 * leak, 0) * share
     return _Spread(
         minimum(rates, link.max_rate) if link.max_rate else rates, linear, squares * share
     )
@@ -220,9 +232,17 @@ def estimate(link: Link, V: Matrix, gamma: float) -> tuple[Matrix, Matrix]:
     The error in a user's own beam is no interference: it only makes the signal vary. A user's
     streams are taken to be alike. Both are sums over a group's bands.
     """
-    size, strays = link.user_antennas, stray_by_user(link, V)
-    foreign = strays.off_diagonal.column_sums
-    heard = fp.receive(link, V, 1 + foreign)
+    strays = stray_by_user(link, V)
+    return by_delta_method(
+        link, fp.receive(link, V, 1 + strays.off_diagonal.column_sums), strays, gamma
+    )
+
+
+def by_delta_method(
+    link: Link, heard: Reception, strays: Matrix, gamma: float
+) -> tuple[Matrix, Matrix]:
+    """`estimate`, from what the users hear with the other beams' errors as noise."""
+    size, foreign = link.user_antennas, strays.off_diagonal.column_sums
     u = fp.receivers(heard, over(link.weights, 0))
 
     # In nats, a rate moves by `|u|^2` times a change of the interference.

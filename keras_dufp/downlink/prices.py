@@ -18,6 +18,7 @@ from keras_dufp.algebra.linear import Linear, joined
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import above, beside
 from keras_dufp.downlink.constraints import Row
+from keras_dufp.downlink.link import TINY
 
 # A constraint is this many times as stiff as what it holds. More would lose digits in float32.
 _STIFFNESS = 300.0
@@ -53,6 +54,7 @@ class Cleared(NamedTuple):
     changes: Matrix  # [1, Z]: each group's part
     extras: Matrix | None  # [1, T]: their changes
     multipliers: Matrix  # Of the rows
+    pulling: Matrix  # 1 for those that are likely to pull next
 
 
 class _System(NamedTuple):
@@ -65,7 +67,7 @@ class _System(NamedTuple):
     local: int  # So many of the first rows are each group's own
 
 
-def cleared(market: Market, bands: Bands, multipliers: Matrix) -> Cleared:
+def cleared(market: Market, bands: Bands, multipliers: Matrix, pulling: Matrix) -> Cleared:
     G, rows = market.response.small, market.rows
     Z, zero = G.rows, zeros_like(G[:1, :1])
     before, after = ([x] if x else [] for x in (market.local_bend, market.shared_bend))
@@ -98,7 +100,7 @@ def cleared(market: Market, bands: Bands, multipliers: Matrix) -> Cleared:
         over(sizes, 0) * _STIFFNESS / (give + 1e-24),
         multipliers * over(sizes, 0),
     )
-    pulling = with_bends(maximum(over(multipliers, 0), over(-slack, 0)), 0) + is_bend
+    pulling = with_bends(maximum(pulling, over(TINY - slack, 0)), 0) + is_bend
     at_rest, stiffness = with_bends(multipliers - stiffness * slack, 0), with_bends(stiffness, 1)
 
     # Summed over the groups, the parts of a shared row give the row.
@@ -124,10 +126,12 @@ def cleared(market: Market, bands: Bands, multipliers: Matrix) -> Cleared:
         pulls = pulling * found[:, :count] + (1 - pulling) * (at_rest - stiffness * change)
         return maximum(over(pulls, 0), is_bend), found
 
-    _, found = repeat(_PASSES, correct, (pulling, zeros_like(of_rows[:1, 1:])))
-    prices = (slopes[:, :Z] + on_z.column_inner(found[:, :count].T)).settle()
+    pulling, found = repeat(_PASSES, correct, (pulling, zeros_like(of_rows[:1, 1:])))
+    # Where the passes have not settled, a row must still never push.
+    pulls = maximum(found[:, :count], found[:, :count] * is_bend)
+    prices = (slopes[:, :Z] + on_z.column_inner(pulls.T)).settle()
     extras = found[:, count:] if system.of_extras else None
-    return Cleared(prices, G.column_inner(prices.T), extras, maximum(found[:, hard], 0))
+    return Cleared(prices, G.column_inner(prices.T), extras, pulls[:, hard], pulling[:, hard])
 
 
 def _solved(system: _System, pulling: Matrix, bands: Bands) -> Matrix:

@@ -23,6 +23,7 @@ class Duals(NamedTuple):
     rates: Matrix  # The price of each user's rate, and then of its common rate
     extras: Matrix | None  # See `measurement.extra_sizes`
     multipliers: Matrix  # Of the rows
+    pulling: Matrix  # 1 for the rows that are likely to pull
 
 
 def each_decoding(link: Link, row: Matrix) -> list[Matrix]:
@@ -53,7 +54,7 @@ def no_duals(link: Link) -> Duals:
     extras = zeros(count) if (count := sum(measurement.extra_sizes(link).values())) else None
     x = measurement.unknowns_of(link, powers, read, rates, extras)
     count = sum(row.size.columns for row in constraints.rows(link, x, constraints.Margins()))
-    return Duals(beside([powers, *filter(None, [read])]), beside(rates), extras, zeros(count))
+    return Duals(beside([powers, *filter(None, [read])]), beside(rates), extras, zeros(count), zeros(count))
 
 
 def started(link: Link, at: Measured, duals: Duals, is_first: Matrix | tf.Tensor) -> Duals:
@@ -90,4 +91,5 @@ def started(link: Link, at: Measured, duals: Duals, is_first: Matrix | tf.Tensor
         forms=(duals.forms - cost * is_first).settle(),
         rates=(duals.rates + beside(each) * is_first).settle(),
         multipliers=duals.multipliers + multipliers * is_first,
+        pulling=duals.pulling + over(multipliers, 0) * is_first,
     )

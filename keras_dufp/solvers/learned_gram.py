@@ -10,13 +10,26 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from keras_dufp.algebra import Matrix
-from keras_dufp.algebra.entrywise import exp, log, maximum, minimum, softplus, zeros_like
+from keras_dufp.algebra import Diagonal, Matrix, eye
+from keras_dufp.algebra.entrywise import (
+    exp,
+    first_greatest,
+    log,
+    maximum,
+    minimum,
+    over,
+    root,
+    softplus,
+    zeros_like,
+)
 from keras_dufp.downlink.limits import unit_columns
 from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.outage import by_delta_method
+from keras_dufp.downlink.rates import reception
 from keras_dufp.solvers import gram, search
 from keras_dufp.solvers.loop import Rule
 from keras_dufp.solvers.network import Network, Scaling, scaled
+from keras_dufp.solvers.tuning import HANDICAP
 
 # Stored weights were trained with all of the following, so none of it may change.
 _FEATURES = {
@@ -122,6 +135,26 @@ class LearnedGram(Rule[Shares]):
 
     def finish(self, at: Shares) -> Matrix:
         return gram.with_shares(self.geometry, at.mix, exp(at.log_share / 2) * self.geometry.active)
+
+    def or_one_user(self, at: Shares, link: Link, gamma: float) -> Shares:
+        """`at`, or all power to the user who earns most alone, if that is clearly better."""
+        active, gain = self.geometry.active, self.geometry.gain
+        link = link._replace(weights=self.weights, error_variance=link.error_variance.small)
+
+        def merit(coupling: Matrix, share: Matrix) -> Matrix:
+            heard, strays = coupling * share.T * gain, share.T * link.error_variance
+            others = Diagonal((heard + strays).off_diagonal.column_sums.settle())
+            own = Diagonal(root(coupling.diagonal * share * gain))
+            return by_delta_method(link, reception(own, others, 1.0), strays, gamma)[0]
+
+        alone = (first_greatest(self.weights * log(1 + gain) * active) * active).settle()
+        identity = eye(gain.columns, gain.dtype)
+        lead = merit(identity, alone) - (1 + HANDICAP) * merit(
+            at.coupling, exp(at.log_share) * active
+        )
+        wins = over(lead, 0).settle()
+        log_share = at.log_share * (1 - wins) + _SWITCHED_OFF * wins * (1 - alone)
+        return at._replace(mix=at.mix * (1 - wins) + identity * wins, log_share=log_share)
 
     def _first(self, coupling: Matrix, power: Matrix) -> Shares:
         mix, memory = zeros_like(self.geometry.correlation), self.network.empty_memory(power)

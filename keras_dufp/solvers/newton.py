@@ -70,7 +70,7 @@ def newton_step(
 
     worth = coupled(model.worth)
     market = lagrangian.market(link, at, model.response, worth)
-    found = prices.cleared(market, link.bands, duals.multipliers)
+    found = prices.cleared(market, link.bands, duals.multipliers, duals.pulling)
     length = root(maximum(coupled(found.prices.dot(found.changes)), 0) / worth) / tuning.TRUST
     share = (1 / maximum(length, 1)).settle()
 
@@ -78,11 +78,11 @@ def newton_step(
     change = (found.prices if is_priced else beside([found.prices[:, :count], duals.rates])) - old
     new, multipliers = old + share * change, duals.multipliers
     multipliers = maximum(multipliers + share * price_step * (found.multipliers - multipliers), 0)
-    extras = duals.extras and found.extras and maximum(duals.extras + share * found.extras, 0)
+    extras = duals.extras and found.extras and lagrangian.moved_extras(link, duals.extras, share * found.extras)
     y, power = found.prices * share, at.x["powers"].value[:, :1]
     power = maximum(power + share * found.changes[:, :1], power * tuning.LEAST_POWER_RATIO)
     return Step(
-        duals=Duals(new[:, :count], new[:, count:], extras, multipliers),
+        duals=Duals(new[:, :count], new[:, count:], extras, multipliers, found.pulling),
         lead=(1 - share) * change,
         share=share,
         length=length,

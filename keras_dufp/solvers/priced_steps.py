@@ -103,5 +103,5 @@ def _named(link: Link, duals: Duals) -> dict[str, Matrix]:
 
 def _duals(link: Link, memory: first_order.Memory) -> Duals:
     rates = beside([memory[name] for name in (PRICES, "rates") if name in memory]).small
-    extras = memory.get("extras")
-    return Duals(memory["forms"].small, rates, extras and extras.small, memory["multipliers"].small)
+    found = {name: x.small for name, x in memory.items() if name in Duals._fields}
+    return Duals(found["forms"], rates, found.get("extras"), found["multipliers"], found["pulling"])

@@ -14,10 +14,12 @@ from keras_dufp.algebra.entrywise import (
     clip,
     exp,
     first_greatest,
+    inverse_root,
     log,
     maximum,
     over,
     ranks,
+    root,
     row_max,
     zeros_like,
 )
@@ -74,6 +76,13 @@ def first_schedule(link: Link, V: Matrix) -> Schedule:
     rounds = min(link.bands.groups, link.users) if link.total_streams else 0
     anchors = repeat(rounds, lambda _, x: _anchored(link, x, strength), zeros_like(served))
     return Schedule(served, anchors)
+
+
+def kept_alive(V: Matrix, at: Schedule) -> Matrix:
+    if at.anchors is None:
+        return V
+    lift = root(tuning.LEAST_ANCHOR * V.power) * inverse_root(V.column_power)
+    return V * maximum(lift * at.anchors, 1)
 
 
 def _anchored(link: Link, anchors: Matrix, rates: Matrix) -> Matrix:

@@ -84,6 +84,10 @@ def _others(link: Link, how: Effort) -> list[Candidate]:
     structure = link.structure._replace(has_probes=False, has_common_stream=False, is_carrier=False)
     plain = link._replace(goal=Goal(), max_rate=None, total_streams=None, structure=structure)
     found = [simple.single_user(plain)]
+    if link.max_rate or link.goal.demand:
+        found.append(
+            starts.general_rzf(plain) if link.bands.size == 1 else starts.balanced_leakage(plain)
+        )
     if link.error_covariance is not None:
         found.append(simple.statistical_beams(plain))
     if link.bands.length == 1 and (link.has_goal or link.structure.is_carrier):
@@ -100,12 +104,12 @@ def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Mat
         network = network.last(needed_layers(network.layers, link.H.rows, link.users))
 
     def refine(link: Link) -> Matrix:
-        link = _cautious(link, how.gamma)
+        cautious = _cautious(link, how.gamma)
         if link.structure.is_textbook:
-            rule = LearnedGram(link, network, selects)
-            first = rule.start(V) if V else rule.start_from_rzf()
-            return rule.finish(rule.run(first, network.layers))
-        link = link.with_unit_weights()
+            rule = LearnedGram(cautious, network, selects)
+            end = rule.run(rule.start(V) if V else rule.start_from_rzf(), network.layers)
+            return rule.finish(rule.or_one_user(end, link, how.gamma) if how.guarded else end)
+        link = cautious.with_unit_weights()
         link = search.without_duplicates(link) if selects else link
         return LearnedDualLink(link, network).solve(V or starts.rzf(link), network.layers)
 

@@ -12,8 +12,8 @@ from keras_dufp.downlink.objectives import OF_RATES_ALONE
 AIM = 0.9
 # For `Caution`. The last two are for each standard deviation that the quantile lies deep.
 OWN, FOREIGN, MARGIN = 0.3, 0.18, 0.5
-# The corners of `max_rate` and `demand` sharpen from the first to the second.
-SOFTNESS = (0.3, 0.03)
+# The corner of `max_rate` sharpens from the first to the second.
+SOFTNESS = (0.5, 0.15)
 
 # A step. The longest is this in the metric, over the root of the Lagrangian's size.
 TRUST = 0.5
@@ -43,6 +43,8 @@ STAGGER = 0.2
 DROPS = (0.15, 0.75)
 # A stream is faint under this share of its best group's rate, or under this rate in bit/s/Hz.
 FAINT_SHARE, SLOWEST_RATE = 0.25, 0.3
+# The stream that is sure to stay keeps this share of the power, from which it can grow again.
+LEAST_ANCHOR = 1e-10
 
 # Simple answers. By this share one must seem better, since the merit is an estimate.
 HANDICAP = 2e-3

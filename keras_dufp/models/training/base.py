@@ -106,7 +106,10 @@ class BeamformingModel(CheckedModel):
         elif loss.has_errors and not self.inject:
             raise ValueError("A model with inject=False draws no errors, but this RateLoss does.")
         if not isinstance(loss, RateLoss) and not self.goal_metrics:
+            # Keras locks a model when it is built, which may be long before this.
+            was_locked, self._tracker.locked = self._tracker.locked, False
             self.goal_metrics = [keras.metrics.Mean(name=x) for x in _reported(self.start.link())]
+            self._tracker.locked = was_locked
         if jit_compile == "auto":
             alone = self.distribute_strategy.num_replicas_in_sync == 1
             jit_compile = alone and not kwargs.get("run_eagerly")
