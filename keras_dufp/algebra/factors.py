@@ -25,7 +25,8 @@ def eliminated(system: Matrix, first: int, stop: int, least: Matrix) -> Matrix:
         index += first
         row, column = _row(a, index), _column(a, index)
         pivot = maximum(_column(row, index), _column(least, index))
-        return a - (column - _unit(a.rows, index, a.dtype).T).settle() * (row / pivot).settle()
+        here = _unit(a.rows, index, a.dtype).T
+        return a * (1 - here) - (column * (1 - here) - here) * (row / pivot).settle()
 
     return repeat(stop - first, eliminate, system.settle()) if stop > first else system
 

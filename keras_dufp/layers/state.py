@@ -25,7 +25,7 @@ State = dict[str, tf.Tensor]
 
 # Entries whose names begin so belong to the preconditioned layers, and are in their own units.
 _MEMORY = "memory"
-_COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge", "metric")
+_COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge", "metric", "priced")
 _COMPLEX_ENTRIES: tuple[str, ...] = ("channel", "beamformer", "u", "error_covariance", "probes")
 _COMPLEX_ENTRIES += tuple(f"{_MEMORY}_{name}" for name in _COMPLEX_MEMORY)
 _WRITTEN_BY = {"g": "FPAuxUpdate", "u": "FPAuxUpdate", "wsr_draws": "UncertaintyInjection"}

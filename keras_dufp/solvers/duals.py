@@ -30,6 +30,13 @@ def each_decoding(link: Link, row: Matrix) -> list[Matrix]:
     return [row[:, i : i + link.users] for i in range(0, row.columns, link.users)]
 
 
+def held_users(link: Link) -> Matrix | None:
+    """1 for the users whose rates a row holds up."""
+    if link.goal.objective == "max_min":
+        return link.is_on
+    return link.goal.min_rate and link.is_on * over(link.goal.min_rate, 0)
+
+
 def of_bands(link: Link, prices: Matrix) -> Matrix:
     """The price of a nat in each band. In a plain sum, bands may have weights of their own."""
     each = link.bands.spread(prices) * link.presence / LN2
@@ -54,7 +61,9 @@ def no_duals(link: Link) -> Duals:
     extras = zeros(count) if (count := sum(measurement.extra_sizes(link).values())) else None
     x = measurement.unknowns_of(link, powers, read, rates, extras)
     count = sum(row.size.columns for row in constraints.rows(link, x, constraints.Margins()))
-    return Duals(beside([powers, *filter(None, [read])]), beside(rates), extras, zeros(count), zeros(count))
+    return Duals(
+        beside([powers, *filter(None, [read])]), beside(rates), extras, zeros(count), zeros(count)
+    )
 
 
 def started(link: Link, at: Measured, duals: Duals, is_first: Matrix | tf.Tensor) -> Duals:

@@ -71,7 +71,9 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
         step = newton.newton_step(link, measured, started(link, measured, at.duals, is_first))
         heard, worth = measured.decodings[0].heard, step.duals.rates[:, : link.users]
         schedule = selection.scheduled(link, at.schedule, heard, worth, progress)
-        V = newton.grown((at.V + step.turn) * schedule.served, step.growth, step.power)
+        V = newton.moved(
+            at.V * schedule.served, step.turn * schedule.served, step.growth, step.power
+        )
         V = selection.kept_alive(V, schedule)
         V = bounded_gradient(V, tuning.GREATEST_GRADIENT)
         change = V - at.V

@@ -26,7 +26,7 @@ from keras_dufp.downlink.errors import error_load
 from keras_dufp.downlink.link import TINY, Link
 from keras_dufp.downlink.measurement import Measured, prices_each_rate
 from keras_dufp.solvers import tuning
-from keras_dufp.solvers.duals import Duals, each_decoding, of_bands
+from keras_dufp.solvers.duals import Duals, each_decoding, held_users, of_bands
 
 
 class Step(NamedTuple):
@@ -78,7 +78,11 @@ def newton_step(
     change = (found.prices if is_priced else beside([found.prices[:, :count], duals.rates])) - old
     new, multipliers = old + share * change, duals.multipliers
     multipliers = maximum(multipliers + share * price_step * (found.multipliers - multipliers), 0)
-    extras = duals.extras and found.extras and lagrangian.moved_extras(link, duals.extras, share * found.extras)
+    extras = (
+        duals.extras
+        and found.extras
+        and lagrangian.moved_extras(link, duals.extras, share * found.extras)
+    )
     y, power = found.prices * share, at.x["powers"].value[:, :1]
     power = maximum(power + share * found.changes[:, :1], power * tuning.LEAST_POWER_RATIO)
     return Step(
@@ -94,9 +98,14 @@ def newton_step(
     )
 
 
-def grown(V: Matrix, growth: Matrix, power: Matrix) -> Matrix:
-    """After each column's own step, the power ends where the first order put it."""
-    V = V * exp(clip(growth, -tuning.LONGEST_GROWTH, tuning.LONGEST_GROWTH))
+def moved(V: Matrix, turn: Matrix, growth: Matrix, power: Matrix) -> Matrix:
+    """V after a step. Its power ends where the first order put it.
+
+    A rate is about linear in the logarithm of its beam's norm, so norms change by factors.
+    """
+    outward = turn.column_inner(V) * inverse_root(V.column_power).abs2
+    growth = clip(growth + outward, -tuning.LONGEST_GROWTH, tuning.LONGEST_GROWTH)
+    V = (V * (1 - outward) + turn) * exp(growth)
     return V * (root(power) * inverse_root(V.power))
 
 
@@ -132,6 +141,11 @@ def _model(link: Link, at: Measured, duals: Duals) -> _Model:
     bend += 2 * by_column("bend") if link.max_rate else 0.0
     worth = maximum(benefit.row_sums, costs.row_sums * tuning.WORTH_OF_FORMS) + tuning.LEAST_WORTH
 
+    if held := held_users(link):
+        # A user whose floor comes cheap must still keep its nulls.
+        rates = maximum(duals.rates[:, : link.users], 0)
+        least = held * (tuning.LEAST_HELD * rates.dot(held) / maximum(held.row_sums, 1))
+        pairs[0] = pairs[0][0], of_bands(link, maximum(rates, least))
     first, *rest = (d.u.gram * w for d, w in pairs)
     curvature = sum(rest, first)
     D = _ridge(link, at, duals, curvature.trace, worth)

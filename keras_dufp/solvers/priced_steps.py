@@ -80,6 +80,7 @@ def advance(link: Link, at: Stage, step_size: tf.Tensor) -> Stage:
     memory = dict(at.memory)
     if "residual" not in memory:
         ascent = _ascent(link, at)
+        memory["priced"] = at.V
         memory["growth"] = 2 * ascent.column_inner(at.V) * memory["stride"] * memory["share"]
         memory["residual"] = memory["direction"] = ascent * memory["unit"]
     image = link.served_part(memory["metric"] @ memory["direction"])
@@ -91,7 +92,8 @@ def finish(at: Stage) -> Stage:
     memory = dict(at.memory)
     if (growth := memory.pop("growth", None)) is None:
         return at
-    return at._replace(V=newton.grown(at.V, growth, memory["power"]), memory=memory)
+    V = memory.pop("priced")
+    return at._replace(V=newton.moved(V, at.V - V, growth, memory["power"]), memory=memory)
 
 
 def _named(link: Link, duals: Duals) -> dict[str, Matrix]:

@@ -21,6 +21,8 @@ TRUST = 0.5
 LONGEST_GROWTH, LEAST_POWER_RATIO = 1.0, 0.2
 # These keep the metric positive: as a share of the noise's load, and of the Lagrangian's size.
 RIDGE, LEAST_RIDGE, LEAST_BEND = 1e-2, 1e-9, 1e-5
+# In the metric, a rate that a row holds has at least this share of the mean of their prices.
+LEAST_HELD = 0.05
 # That size is at least this share of what the forms cost, and at least this.
 WORTH_OF_FORMS, LEAST_WORTH = 0.1, 1e-9
 # How much of its logarithm a price that is not solved for keeps.
