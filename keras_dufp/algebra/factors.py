@@ -18,7 +18,7 @@ _NO_NEW_DIRECTION = {tf.float32: 1e-10, tf.float64: 1e-24}
 def eliminated(system: Matrix, first: int, stop: int, least: Matrix) -> Matrix:
     """Gauss-Jordan steps on these columns of a real matrix.
 
-    No pivot is under its entry of the row `least` in exact arithmetic, so that only undoes rounding.
+    No pivot is under its entry of the row `least` in exact arithmetic, which undoes rounding.
     """
 
     def eliminate(index: tf.Tensor, a: Matrix) -> Matrix:

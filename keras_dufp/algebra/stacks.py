@@ -54,7 +54,7 @@ class Stack(NamedTuple):
     def like(self, other: Matrix) -> "Stack":
         return self._replace(flat=self.flat.like(other))
 
-    def __add__(self, other: "Stack") -> "Stack":
+    def plus(self, other: "Stack") -> "Stack":
         return self._replace(flat=self.flat + other.flat)
 
     def scaled(self, by_column: Matrix | None = None, by_row: Matrix | None = None) -> "Stack":

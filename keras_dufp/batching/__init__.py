@@ -30,7 +30,7 @@ MOST_PROGRAMS = 128
 
 
 class _Recent:
-    """Remembers a function's results. All of these together keep only the `MOST_PROGRAMS` newest."""
+    """Remembers a function's results. All of these together keep the `MOST_PROGRAMS` newest."""
 
     _order: ClassVar[OrderedDict] = OrderedDict()
     _lock = threading.Lock()

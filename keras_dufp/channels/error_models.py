@@ -58,8 +58,8 @@ class ErrorModel:
         for the antennas: the channel is then `V^H H`, and the beamformer is the identity.
         """
         C = link.error_covariance
-        pays = C is not None and V.rows > max(V.columns, _FEW_ANTENNAS)
-        if self is not ISOTROPIC or not pays or link.structure.has_common_stream:
+        pays = V.rows > max(V.columns, _FEW_ANTENNAS) and not link.structure.has_common_stream
+        if self is not ISOTROPIC or C is None or not pays:
             return *self.centre_and_spread(link), V
         heard = V.adjoint @ link.H
         return heard, family.roots(C, basis=V), 0.0 * heard + eye(V.columns, V.dtype)

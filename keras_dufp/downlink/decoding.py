@@ -1,9 +1,10 @@
 """Each user's rate as a smooth function of V, with its gradient.
 
 A user decodes its private streams, and before them any common stream (Joudeh and Clerckx 2016).
-With `I_k` and `T_k` the covariances of what it hears without and with its own signal, the rate is
-`log det T_k - log det I_k`. Its gradient is `H_k c_k - tr(W_k) C_k V`, with `W_k = I_k^-1 - T_k^-1`.
-The row `c_k` is `T_k^-1 H_k^H V` in the user's own columns, and `-W_k H_k^H V` in those it suffers.
+Let `I_k` and `T_k` be the covariances of what it hears without and with its own signal, and let
+`W_k = I_k^-1 - T_k^-1`. The rate is `log det T_k - log det I_k`, and its gradient is
+`H_k c_k - tr(W_k) C_k V`. Here `c_k` is `T_k^-1 H_k^H V` in the user's own columns, and
+`-W_k H_k^H V` in those that it suffers.
 """
 
 import math
@@ -125,7 +126,7 @@ def stray_weights(columns: Columns, caution: Caution) -> np.ndarray:
 def _decoding(
     link: Link, columns: Columns, heard: Reception, Y: Matrix, stray: Matrix, caution: Caution
 ) -> Decoding:
-    """It uses `T^-1 own = I^-1 own (1 + g)^-1`, which in blocks keeps the weak streams exact."""
+    """It uses `T^-1 own = I^-1 own (1 + g)^-1`, which keeps a user's weak streams exact."""
     rates, shrink, bend = heard.rates(), (1 + heard.g).inverse_root.adjoint, None
     if link.max_rate is not None and caution.softness is not None:
         basis = eigenbasis(heard.g)
@@ -154,7 +155,7 @@ def in_columns(decoding: Decoding, row: Matrix) -> Matrix:
 def gradients(
     link: Link, V: Matrix, decoding: Decoding, caution: Caution, prices: Matrix | None = None
 ) -> Stack:
-    """Of each user's mean rate in bit/s/Hz; or of their sum alone, at each band's `prices` a nat."""
+    """Of each user's mean rate in bit/s/Hz; or of their sum at each band's `prices` a nat."""
     share = link.presence / LN2 if prices is None else prices
     c = (decoding.own_part + decoding.foreign_part) * link.each_stream(share).T
     weights = constant(-stray_weights(decoding.columns, caution), V.dtype)
@@ -162,5 +163,5 @@ def gradients(
         link, V, decoding.u.gram.trace * share, weights, prices is not None
     )
     if prices is None:
-        return Stack.of_products(link.H, c, link.users, link.bands) + of_errors
-    return Stack.of(link.bands.side_by_side(link.H) @ link.bands.stacked(c)).like(V) + of_errors
+        return Stack.of_products(link.H, c, link.users, link.bands).plus(of_errors)
+    return Stack.of(link.bands.side_by_side(link.H) @ link.bands.stacked(c)).like(V).plus(of_errors)

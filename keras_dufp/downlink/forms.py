@@ -10,7 +10,7 @@ from keras_dufp.algebra.factors import positive_part
 from keras_dufp.algebra.groups import copies
 from keras_dufp.algebra.ridge import Ridge
 from keras_dufp.algebra.stacks import Stack, beside
-from keras_dufp.downlink.link import TINY, Link
+from keras_dufp.downlink.link import TINY, Link, Probes
 from keras_dufp.downlink.objectives import Outcome
 
 # A probe has norm 1 and the power is at most 1, so no reading comes near this.
@@ -38,8 +38,11 @@ def powers(link: Link, V: Matrix) -> Matrix:
 
 
 def readings(link: Link, V: Matrix) -> Matrix | None:
-    probes = link.goal.probes
-    return probes and family.traces(probes.forms, V @ V.adjoint).like(V)
+    return probe_readings(link.goal.probes, V) if link.goal.probes else None
+
+
+def probe_readings(probes: Probes, V: Matrix) -> Matrix:
+    return family.traces(probes.forms, V @ V.adjoint).like(V)
 
 
 def gradients(link: Link, V: Matrix) -> Stack:
@@ -58,17 +61,20 @@ def ridge(link: Link, costs: Matrix) -> Ridge:
     masks, probes = _antennas(link), link.goal.probes
     of_powers = maximum(costs[:, : masks.rows], 0)
     diagonal = of_powers if masks.rows == 1 else masks.column_inner(of_powers.T).T
-    if probes is None:
-        return Ridge(diagonal)
-    total = family.weighted_sum(probes.forms, costs[:, masks.rows :])
-    return Ridge(diagonal, positive_part(total.like(link.H)))
+    return Ridge(diagonal, of_probes(link, costs[:, masks.rows :]) if probes else None)
+
+
+def of_probes(link: Link, costs: Matrix) -> Matrix:
+    """The probes' part of that."""
+    assert link.goal.probes is not None
+    return positive_part(family.weighted_sum(link.goal.probes.forms, costs).like(link.H))
 
 
 def within_caps(link: Link, V: Matrix) -> Matrix:
     """V, scaled down until no power is over its limit and no reading over its cap."""
     usage = row_max(powers(link, V) / power_limits(link))
     if (probes := link.goal.probes) and probes.cap:
-        usage = maximum(usage, row_max(readings(link, V) / (probes.cap + TINY**2)))
+        usage = maximum(usage, row_max(probe_readings(probes, V) / (probes.cap + TINY**2)))
     return V * rsqrt(maximum(usage, 1))
 
 
@@ -81,7 +87,7 @@ def outcome(link: Link, rates: Matrix, power: Matrix, read: Matrix | None) -> Ou
     """From the users' mean rates, and each group's power and `readings`."""
     goal, total = link.goal, link.bands.over_groups
     if read and goal.probes:
-        by_band = stacks.reshaped(read * goal.probes.unit, read.columns // goal.probes.count)
+        by_band = stacks.reshaped(read * goal.probes.unit, read.columns // goal.probes.number)
         read = total(by_band.column_sums).like(rates)
     weights = (link.mean(link.weights) * link.is_on).like(rates)
     power = total(power * power_unit(link)).like(rates)

@@ -22,7 +22,7 @@ def callers_forms(link: Link, at: Measured) -> Linear:
     """The caller's mean power and readings, as far as each group adds to them."""
     parts = [at.x["powers"][:1] * forms.power_unit(link).small]
     if probes := link.goal.probes:
-        each, count = at.x["readings"] * probes.unit.small, probes.count
+        each, count = at.x["readings"] * probes.unit.small, probes.number
         first, *rest = (each[i : i + count] for i in range(0, probes.unit.columns, count))
         parts.append(sum(rest, first))
     return joined(parts)
@@ -54,7 +54,7 @@ def market(link: Link, at: Measured, response: Matrix, worth: Matrix) -> Market:
     if "shares" in x:
         inertia.append(_INERTIA * worth / (1 + rates.value).row_sums + zeros_like(rates.value))
 
-    of_rates, of_forms = slopes.bend_of_rates and Bend(rates, slopes.bend_of_rates), None
+    of_rates, of_forms = Bend(rates, slopes.bend_of_rates) if slopes.bend_of_rates else None, None
     if R := slopes.root_of_forms:
         # The mean of the groups' squared changes bounds the square of their mean.
         groups = (link.root_power.abs2 / forms.power_unit(link)).small

@@ -44,7 +44,7 @@ class Probes(NamedTuple):
     floor: Matrix | None  # [1, P], in the units of those forms
     cap: Matrix | None
     unit: Matrix  # [1, P]: what a reading of 1 adds to the caller's mean reading
-    count: int  # The caller's P
+    number: int  # The caller's P
 
 
 class Goal(NamedTuple):

@@ -33,7 +33,7 @@ def shortfall(link: Link, V: Matrix, rates: Matrix | None, common: Matrix | None
     if goal.min_rate and rates:
         share = minimum(share, water_level(rates, goal.min_rate, common))
     if goal.probes and (floor := goal.probes.floor):
-        reached = water_level(forms.readings(link, V), floor, None)
+        reached = water_level(forms.probe_readings(goal.probes, V), floor, None)
         share = minimum(share, -link.bands.over_groups(-reached, tf.reduce_max))
     return (1 - maximum(share, 0)) * over(1 - share, TOLERANCE)
 

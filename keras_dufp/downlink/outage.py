@@ -1,7 +1,7 @@
 """Quantiles of rates without draws.
 
-User k hears its error only through `V^H e_k ~ CN(0, S_k)`, with `S_k = V^H C_k V`. So its signal and
-its interference are quadratic forms in normal variables, whose cumulants follow from `S_k`.
+User k hears its error only through `V^H e_k ~ CN(0, S_k)`, with `S_k = V^H C_k V`. So its signal
+and its interference are quadratic forms in normal variables, whose cumulants follow from `S_k`.
 """
 
 import math
@@ -64,7 +64,7 @@ class Outage(NamedTuple):
 
 
 class _Moments(NamedTuple):
-    """Of `S_k`, for each user. The last three are forms in its own and foreign columns of some X."""
+    """Of `S_k`, for each user. The last three are forms in the own and foreign parts of a row."""
 
     own_trace: Matrix
     foreign_trace: Matrix

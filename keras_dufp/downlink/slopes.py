@@ -29,7 +29,7 @@ class Slopes(NamedTuple):
 
 
 def slopes_of(objective: str, at: Outcome, reach: Matrix | None = None) -> Slopes:
-    """With the `reach` of the forms, a size for each that is never 0, it gives the curvature too."""
+    """With `reach`, a size for each form that is never 0, it gives the curvature too."""
     assert at.power is not None
     users = at.rates.columns
     x = beside([at.rates + _LEAST_RATE, at.power, *filter(None, [at.readings])])

@@ -89,7 +89,7 @@ class AdaptiveUpdate(StateLayer):
         """Let simple answers compete with the result, as they do in `beamform`."""
         self._effort.value = self.how._replace(guarded=guarded)
 
-    # That is stored with the weights, so that weights which were trained without it keep their beams.
+    # That is stored with the weights, so that those trained without it keep their beams.
     def save_own_variables(self, store: Any) -> None:
         super().save_own_variables(store)
         if self.how.guarded:

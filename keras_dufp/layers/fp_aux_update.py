@@ -26,15 +26,15 @@ class FPAuxUpdate(StateLayer):
     antennas both are complex `[..., K, N, N]`, those of matrix fractional programming.
 
     With an objective, floors, probes, `demand`, `max_rate` or a common stream, it also sets
-    `prices`, `[..., K]`: what each user's rate is worth, as a share of the objective for each
-    bit/s/Hz. They take the place of the weights, and the next `PGDStep` follows them, also if a layer
-    of yours has changed them. The multipliers travel in the state.
+    `prices`, `[..., K]`: what a bit/s/Hz of each user's rate is worth, as a share of the objective.
+    They take the place of the weights. The next `PGDStep` follows them, also if a layer of yours
+    has changed them. The multipliers travel in the state.
 
     Args:
         preconditioned: Whether to prepare for preconditioned `PGDStep`s. It then first
             extrapolates V from the last such layer, and adds the errors' power to `I_k`.
-        priced: If false, the steps ascend the plain sum rate, whatever the problem. Models that were
-            stored before there were prices have that.
+        priced: If false, the steps ascend the plain sum rate, whatever the problem. Models that
+            were stored without prices have that.
 
     Attributes:
         momentum, log_caution: If preconditioned, the trainable factor of the extrapolation, and

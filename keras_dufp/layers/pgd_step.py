@@ -19,8 +19,8 @@ class PGDStep(StateLayer):
 
     `A = sum_k |u_k|^2 h_k h_k^H` and `b_k = sqrt(w_k (1 + g_k)) u_k h_k` come from the state.
     `mu = step_size * power / 10`, which is the paper's step at its power of 10, and means the
-    same in watts as in milliwatts. If the state has `prices`, it ascends the Lagrangian at those, and always by
-    the preconditioned step.
+    same in watts as in milliwatts. If the state has `prices`, it ascends the Lagrangian at those,
+    and always by the preconditioned step.
 
     Args:
         initial_step_size: The value that training starts from.

@@ -138,8 +138,8 @@ class MatchedFilter(StartLayer):
         power, noise, error_variance, weights: As for `beamform`.
         preconditioned: Whether to give all users the same power, whatever their gains. That is
             the better start for preconditioned steps.
-        **kwargs: The other link keywords of `beamform`, with those of your own problem; and those of a Keras
-            layer.
+        **kwargs: The other link keywords of `beamform`, also those of your own problem; and those
+            of a Keras layer.
     """
 
     is_first_order = True

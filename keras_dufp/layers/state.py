@@ -106,7 +106,7 @@ def _blocks(entry: tf.Tensor, link: Link) -> Diagonal | Blocks:
 
 
 class FullPrecisionLayer(keras.layers.Layer):
-    """Follows a float64 policy, but no mixed one: half precision holds neither the gains nor the noise."""
+    """Follows a float64 policy, but no mixed one: half precision cannot hold the gains."""
 
     def __init__(self, **kwargs: Any) -> None:
         policy = keras.dtype_policies.get(kwargs.pop("dtype", None) or keras.config.dtype_policy())

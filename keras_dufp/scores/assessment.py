@@ -57,7 +57,8 @@ def assess(
     )
     found = _assessments(problem, **options)
     end = 3 + problem["channel"].shape[-1] // problem.get("user_antennas", 1)
-    return Assessment(*(found[..., i][()] for i in range(3)), found[..., 3:end], found[..., end:])
+    objective, power, shortfall = (found[..., i][()] for i in range(3))
+    return Assessment(objective, power, shortfall, found[..., 3:end], found[..., end:])
 
 
 def _assess_chunk(

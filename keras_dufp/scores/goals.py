@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.draws import sampled_rows
-from keras_dufp.algebra.entrywise import maximum, over
+from keras_dufp.algebra.entrywise import log, maximum, over
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.arguments import objectives
@@ -23,6 +23,8 @@ from keras_dufp.downlink.slopes import slopes_of
 
 # Missing a floor by 1 % costs so many per cent of the objective. That is more than it earns.
 _PENALTY = 4.0
+# The penalty is in the logarithm of the share that is met, so that giving a floor up never pays.
+_LEAST_SHARE = 1e-9
 # In standard deviations of the count of draws under the quantile.
 _CONFIDENCE = 3.5
 
@@ -33,7 +35,7 @@ def aimed(link: Link, objective: Any) -> Link:
         raise ValueError("objective='energy_efficiency' needs a model with `circuit_power`.")
     if not callable(objective):
         return link if objective is None else link.with_objective(objective)
-    probes = link.goal.probes.count if link.goal.probes else 0
+    probes = link.goal.probes.number if link.goal.probes else 0
     name, values = objectives.program(objective, link.users, probes)
     values = tf.cast(values, link.H.dtype)
     return link._replace(goal=link.goal._replace(objective=name, objective_values=values))
@@ -60,7 +62,12 @@ def training_draws(
     reached, _ = shares(link, V, rates, rank_of(gamma, rates))
     typical = drawn.outcome(link, V, sampled_rows(tf.reduce_mean(rates, -1, True), link.users))
     scale = slopes_of(link.goal.objective, typical).scale.stopped
-    return draws - (_PENALTY * scale * maximum(1 - reached, 0).row_sums).data[:, 0, 0]
+    return (
+        draws
+        - (_PENALTY * scale * maximum(-log(maximum(reached, 0) + _LEAST_SHARE), 0).row_sums).data[
+            :, 0, 0
+        ]
+    )
 
 
 def share_met(link: Link, V: Matrix, rates: tf.Tensor, gamma: float) -> tf.Tensor:
@@ -90,7 +97,9 @@ def shares(link: Link, V: Matrix, rates: tf.Tensor, rank: int) -> tuple[Matrix, 
         reached.append(share(sampled_rows(quantile, link.users), floor))
         exists.append(over(floor, 0))
     if goal.probes and (floor := goal.probes.floor):
-        worst = link.bands.over_groups(-share(forms.readings(link, V), floor), tf.reduce_max)
+        worst = link.bands.over_groups(
+            -share(forms.probe_readings(goal.probes, V), floor), tf.reduce_max
+        )
         reached.append(drawn.of_carriers(link, -worst))
         exists.append(drawn.of_carriers(link, over(link.bands.over_groups(floor), 0)))
     return beside(reached), beside(exists)

@@ -69,15 +69,11 @@ def no_duals(link: Link) -> Duals:
 def started(link: Link, at: Measured, duals: Duals, is_first: Matrix | tf.Tensor) -> Duals:
     """`duals`, or the first ones in place of `no_duals`.
 
-    At first, each rate that a row holds is worth the same, and so is each limit's share of the power.
+    At first, all rates that rows hold are worth the same, and so is power at all antennas.
     """
     x, goal, users = at.x, link.goal, maximum(link.is_on.row_sums, 1)
     rates = maximum(at.slopes.rates, 0)
-    if (
-        held := link.is_on
-        if "level" in x
-        else goal.min_rate and link.is_on * over(goal.min_rate, 0)
-    ):
+    if held := held_users(link):
         rates += held / (users * x["rates"].value + TINY**0.5)
     each = [rates, rates / users][: len(at.decodings)]
     loads = [d.u.gram.trace * of_bands(link, y) for d, y in zip(at.decodings, each, strict=True)]

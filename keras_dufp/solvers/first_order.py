@@ -30,7 +30,7 @@ class Stage(NamedTuple):
 
     V: Matrix
     auxiliaries: fp.Auxiliaries | None = None
-    memory: Memory = {}
+    memory: Mapping[str, Matrix] = {}
 
 
 def lasting(link: Link, at: Stage) -> dict[str, Matrix]:

@@ -77,22 +77,18 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
         V = selection.kept_alive(V, schedule)
         V = bounded_gradient(V, tuning.GREATEST_GRADIENT)
         change = V - at.V
-        return Point(
-            V + _carried_on(at, V, change, step.length) * momentum, V, change, step.duals, schedule
-        )
+        ahead = newton.carried_on(V, at.last, step.length) * _agreement(change, at.step, V)
+        return Point(V + ahead * momentum, V, change, step.duals, schedule)
 
     first = Point(V, V, zeros_like(V), no_duals(link), selection.first_schedule(link, V))
     end = repeat(count, iterate, first)
     return forms.within_caps(link, end.last), end.duals
 
 
-def _carried_on(at: Point, V: Matrix, change: Matrix, length: Matrix) -> Matrix:
-    """Nesterov's extrapolation. It fades where steps are long or turn back."""
-    sizes = change.power * at.step.power + (tuning.LEAST_STEP * V.power).abs2
-    agreement = clip(1 + 2 * change.inner(at.step) * inverse_root(sizes), 0, 1)
-    # Full momentum would carry a fading stream through zero, and revive it.
-    fading = minimum(V.column_power / (at.last.column_power + TINY), 1)
-    return (V - at.last) * (fading * (agreement / (1 + tuning.BRAKE * length.abs2)))
+def _agreement(step: Matrix, last: Matrix, V: Matrix) -> Matrix:
+    """1 unless a step turns back on the last one, and 0 if it does so sharply."""
+    sizes = step.power * last.power + (tuning.LEAST_STEP * V.power).abs2
+    return clip(1 + 2 * step.inner(last) * inverse_root(sizes), 0, 1)
 
 
 def first_beams(link: Link) -> Matrix:
@@ -110,8 +106,7 @@ def adapted(link: Link, V: Matrix) -> Matrix:
     if link.structure.has_common_stream:
         V = beside([V * inverse_root(V.power), _common_beam(link) * tuning.COMMON_AMPLITUDE])
     if (probes := link.goal.probes) and probes.cap:
-        costs = beside([zeros_like(forms.power_limits(link)), 1 / (probes.cap + TINY)])
-        A = forms.ridge(link, costs).dense + eye(V.rows, V.dtype)
+        A = forms.of_probes(link, 1 / (probes.cap + TINY)) + eye(V.rows, V.dtype)
         turned = link.served_part(ridge.inverse(A, zeros_like(V.power) + 1) @ V)
         V = unit_columns(turned.like(V)) * root(V.column_power)
     V = forms.within_caps(link, filled(link, V))
@@ -136,7 +131,9 @@ def _best_scale(link: Link, V: Matrix) -> Matrix:
     sinr = heard.g.diagonal * noise * scales / (1 + scales * (noise - 1))
     rates = link.mean(group_sums(log2_1p(sinr), link.users))
     at = forms.outcome(link, rates, V.power, forms.readings(link, V))
-    at = at._replace(power=at.power * scales, readings=at.readings and at.readings * scales)
+    at = at._replace(
+        power=at.power and at.power * scales, readings=at.readings and at.readings * scales
+    )
     at = at._replace(rates=minimum(rates, link.goal.demand or NO_BOUND))
     values = finite(OBJECTIVES[link.goal.objective](at)).T
     if floors := link.goal.min_rate:

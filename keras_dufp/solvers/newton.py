@@ -109,8 +109,15 @@ def moved(V: Matrix, turn: Matrix, growth: Matrix, power: Matrix) -> Matrix:
     return V * (root(power) * inverse_root(V.power))
 
 
+def carried_on(V: Matrix, last: Matrix, length: Matrix) -> Matrix:
+    """What Nesterov's extrapolation adds at a momentum of 1. It fades after a long step."""
+    # Full momentum would carry a fading stream through zero, and revive it.
+    fading = minimum(V.column_power / (last.column_power + TINY), 1)
+    return (V - last) * (fading / (1 + tuning.BRAKE * length.abs2))
+
+
 def _following(link: Link, old: Matrix, slopes: Matrix) -> Matrix:
-    """Prices that are not solved for. Where the slopes answer to them, they go a part of the way."""
+    """Prices that are not solved for. Where the slopes answer to them, they go part way."""
     if link.goal.objective != "proportional_fair":
         return slopes
     return (slopes * exp(tuning.PRICE_MEMORY * log((old + TINY) / (slopes + TINY)))).settle()

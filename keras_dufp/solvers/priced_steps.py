@@ -28,10 +28,10 @@ def applies(link: Link) -> bool:
 def lasting(link: Link, at: Stage) -> dict[str, Matrix]:
     """The memory that lasts from one layer to the next."""
     if PRICES in at.memory:
-        kept = ("before", "is_new", PRICES, *Duals._fields)
+        kept = ("before", "is_new", "length", PRICES, *Duals._fields)
         return {name: at.memory[name] for name in kept if name in at.memory}
     is_new = zeros_like(at.V.power.small) + 1
-    return _named(link, no_duals(link)) | {"before": at.V, "is_new": is_new}
+    return _named(link, no_duals(link)) | {"before": at.V, "is_new": is_new, "length": is_new}
 
 
 def price(
@@ -39,7 +39,7 @@ def price(
 ) -> Stage:
     """Extrapolate V, measure there, and set the prices."""
     memory, cautious = lasting(link, at), errors.scaled(link, tf.exp(log_caution))
-    V = at.V + (at.V - memory["before"]) * momentum
+    V = at.V + newton.carried_on(at.V, memory["before"], memory["length"]) * momentum
     old = _duals(link, memory)
     measured = measure(cautious, V, old.extras, tuning.caution(link, _GAMMA, _SOFTNESS))
     old = started(cautious, measured, old, memory["is_new"])
@@ -53,7 +53,7 @@ def price(
         "caution": zeros_like(size) + tf.exp(log_caution),
     }
     # The step is for where the prices are headed, which is further than a short step takes them.
-    memory |= {"lead": step.lead}
+    memory |= {"lead": step.lead, "length": step.length}
     weights = link.bands.spread(maximum(memory[PRICES], 0))
     heard = measured.decodings[0].heard
     return Stage(V, fp.auxiliaries(heard.g, fp.receivers(heard, weights), weights), memory)

@@ -88,6 +88,7 @@ def kept_alive(V: Matrix, at: Schedule) -> Matrix:
 def _anchored(link: Link, anchors: Matrix, rates: Matrix) -> Matrix:
     """Each user's anchor moves to its fastest stream in a group that has room for one."""
     bands, needy, users = link.bands, _needy(link), link.users
+    assert needy is not None
     room = (link.total_streams or float(anchors.columns)) - anchors.row_sums
     if link.total_streams:
         # Where not all can be served, the objective decides.

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import Matrix, constant
-from keras_dufp.algebra.entrywise import first_greatest, log, over, zeros_like
+from keras_dufp.algebra import Matrix, constant, family
+from keras_dufp.algebra.entrywise import first_greatest, log2_1p, over, zeros_like
 from keras_dufp.algebra.groups import bands, group_sums, joined_bands
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import beside
-from keras_dufp.downlink import errors, forms
+from keras_dufp.downlink import forms
 from keras_dufp.downlink.lagrangian import SHORTFALL_PRICE
 from keras_dufp.downlink.limits import allowed_streams, filled, unit_columns
 from keras_dufp.downlink.link import Link
@@ -34,22 +34,19 @@ def fitted(link: Link, V: Matrix) -> Matrix:
 def single_user(link: Link) -> Matrix:
     """In each group, the eigenbeams of the user who earns most alone."""
     V = unit_columns(link.served_part(eigenbeams.eigenbeams(link, tuning.EIGEN_ITERATIONS)))
-    rates = group_sums(log(1 + eigenbeams.strengths(link, V)), link.users)
-    worth = rates * link.bands.sums(link.weights) * link.is_on
-    return V * link.each_stream(
-        first_greatest(worth + group_sums(eigenbeams.strengths(link, V), link.users) * 1e-12)
-    )
+    rates = group_sums(log2_1p(eigenbeams.strengths(link, V)), link.users)
+    return V * link.each_stream(first_greatest(rates * link.bands.sums(link.weights)))
 
 
 def statistical_beams(link: Link) -> Matrix:
     """The leading eigenvectors of `H_k H_k^H + C_k`, for when the errors hold most of the gain."""
-    sums, users, size = link.bands.sums, link.users, link.user_antennas
-    C = sums(link.error_covariance)
+    assert link.error_covariance is not None
+    C, users, size = link.bands.sums(link.error_covariance), link.users, link.user_antennas
     first = constant((np.arange(link.H.columns) % size == 0)[None] * 1.0, C.dtype)
 
     def multiply(_: tf.Tensor, V: Matrix) -> Matrix:
         own = bands(V.T, users).T
-        of_errors = joined_bands((errors.family.members(C) @ own).T, users).T.like(V)
+        of_errors = joined_bands((family.members(C) @ own).T, users).T.like(V)
         return unit_columns(of_errors + eigenbeams.correlated(link, V))
 
     V = eigenbeams.eigenbeams(link, 0) * first

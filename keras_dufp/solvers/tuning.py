@@ -56,7 +56,7 @@ EIGEN_ITERATIONS, COVARIANCE_ITERATIONS = 1, 12
 ITERATIONS = {
     "any": (12, 24, 80),
     "fair band": (3, 6, 30),
-    "sum on a carrier": (3, 9, 24),
+    "sum on a carrier": (3, 9, 48),
     "fair carrier": (6, 14, 60),
 }
 

@@ -237,10 +237,9 @@ class BeamformingModel(CheckedModel):
         link, V, gamma = unfolding.link, unfolding.V, getattr(self.loss, "gamma", 0.05)
         rates = self.injection.score(link, V, seed, None)
         value = order_statistic(goals.objective_draws(link, V, rates), goals.rank_of(gamma, rates))
-        found = [
-            goals.as_reported(link, value),
-            drawn.outcome(link, V, V.power).power.data[:, 0, 0, 0],
-        ]
+        power = drawn.outcome(link, V, V.power).power
+        assert power is not None
+        found = [goals.as_reported(link, value), power.data[:, 0, 0, 0]]
         return found + ([goals.share_met(link, V, rates, gamma)] if link.has_floors else [])
 
     def _on_draws(
