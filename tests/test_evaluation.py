@@ -70,3 +70,22 @@ def test_rates_are_the_terms_of_the_wsr():
     noise = np.array([1, 2, 0.5, 1])
     expected = np.stack([reference.wsr(H, V, noise, one) for one in np.eye(4)], -1)
     assert_allclose(dufp.rates(H, V, noise), expected)
+
+
+def test_on_served_bands_the_outage_rate_is_that_of_the_bands_with_a_beam():
+    H, V = reference.channels(2, 4, 3, 3)
+    V[:3, :, 0] = V[..., 2] = 0
+    each = np.stack([reference.wsr(H, V, 1.0, one) for one in np.eye(3)], -1)
+    found = dufp.outage_rates(H, V, 0.0, bands_per_precoder=1, on_served_bands=True)
+    assert_allclose(found, [each[3, 0], each[:, 1].mean(), 0], rtol=1e-4)
+    with pytest.raises(ValueError, match="needs a carrier"):
+        dufp.outage_rates(H, V, on_served_bands=True)
+
+
+def test_the_default_error_gets_a_warning_on_channels_with_path_loss(recwarn):
+    H = reference.channels(4, 3, 3)
+    dufp.robust_wsr(H * [1, 0, 0], H)
+    dufp.robust_wsr(0.1 * H, H, 0.05 * 0.1**2, 0.01)
+    assert not [x for x in recwarn if "error_variance" in str(x.message)]
+    with pytest.warns(UserWarning, match="`error_variance` is left at 0.05"):
+        dufp.robust_wsr(0.1 * H, H, noise=0.01)

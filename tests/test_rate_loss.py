@@ -51,3 +51,41 @@ def test_what_is_no_channel_or_beamformer_is_named():
     model.compile(loss=lambda h, v: -dufp.wsr(h, v))
     with pytest.raises(ValueError, match="plain loss function to real, so use `RateLoss`"):
         model.evaluate(H, H, verbose=0)
+
+
+def test_a_subclass_computes_its_own_call():
+    class Penalised(dufp.RateLoss):
+        def call(self, y_true, y_pred):
+            return super().call(y_true, y_pred) + 100.0
+
+    assert_allclose(Penalised(NOISE)(H, V), 100 - RATES.sum(-1).mean(), rtol=1e-5)
+    model = dufp.Unfolded([dufp.MatchedFilter(noise=NOISE)])
+    model.compile(loss=Penalised(), run_eagerly=True)
+    expected = 100 - reference.wsr(H, model(H), NOISE).mean()
+    assert_allclose(model.evaluate(H, H, verbose=0), expected, rtol=1e-5)
+
+
+def test_weights_and_masks_may_be_for_each_time_step():
+    steps, values = (H.reshape(2, 3, 4, 3), V.reshape(2, 3, 4, 3)), RATES.sum(-1).reshape(2, 3)
+    weights = np.float32([[0, 1, 2], [0, 0, 1]])
+    draws, metric = values[..., None] + np.arange(20), dufp.RobustWSR()
+    for loss, inputs in (dufp.RateLoss(NOISE), steps), (dufp.QuantileWSRLoss(), (None, draws)):
+        assert_allclose(loss(*inputs, weights), -(values * weights).mean(), rtol=1e-5)
+    metric.update_state(None, draws, weights)
+    assert_allclose(metric.result(), np.average(values, weights=weights), rtol=1e-5)
+
+    masking, is_sent = keras.layers.Masking(), weights[..., None] > 0
+    parts = keras.layers.Identity()(masking(np.float32(is_sent) * np.ones((2, 3, 2))))
+    assert_allclose(dufp.ToComplex()(parts)._keras_mask, weights > 0)
+    masked = keras.ops.convert_to_tensor(steps[1])
+    masked._keras_mask = keras.ops.convert_to_tensor(weights > 0)
+    assert_allclose(dufp.RateLoss(NOISE)(steps[0], masked), -values[weights > 0].mean(), rtol=1e-5)
+
+
+def test_floors_add_a_penalty_and_least_power_is_the_logarithm_of_the_power():
+    met, missed = (
+        dufp.RateLoss(NOISE, objective="least_power", min_rate=x * RATES, reduction="none")(H, V)
+        for x in (0.9, 1.1)
+    )
+    assert_allclose(met, np.log(reference.power(V)), rtol=1e-5)
+    assert np.all(missed > met + 0.3)

@@ -110,3 +110,16 @@ def test_products_stay_exact_where_float32_factors_are_rounded(monkeypatch):
     monkeypatch.setattr(kernels, "_has_recent_gpu", lambda: True)
     assert_allclose(leakage(), exact, rtol=0.05)
     assert tf.config.experimental.tensor_float_32_execution_enabled()
+
+
+def test_values_and_the_axis_of_bands_need_no_new_program_and_old_programs_go(monkeypatch):
+    traces, trace = [], batching.direct._trace
+    monkeypatch.setattr(batching.direct, "_trace", lambda *x: traces.append(x) or trace(*x))
+    H = np.ones((5, 3, 1), "complex64")
+    for noise, cap in (np.ones(1), 2.0), (np.ones((5, 1)), 2.5):
+        assert np.allclose(dufp.rates(H, H, noise, bands_per_precoder=1, max_rate=cap), cap)
+    assert len(traces) == 1
+    monkeypatch.setattr(batching, "MOST_PROGRAMS", 1)
+    dufp.rates(H[:4], H[:4], bands_per_precoder=1, max_rate=2.0)
+    dufp.rates(H, H, bands_per_precoder=1, max_rate=2.0)
+    assert len(traces) == 3
