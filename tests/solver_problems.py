@@ -41,15 +41,15 @@ KINDS = {
     ),
     "users of three antennas": Kind({"user_antennas": 3, "streams": 2}, antennas=5),
     "all keywords of a cell": Kind(EVERYTHING),
-    "one band, few streams": Kind({"total_streams": 2, "max_rate": 3.0}),
+    "one band, few streams": Kind({"total_streams": 2, "max_rate": [3.0, 2.5, 4.0]}),
     "null bands, a short last group": Kind(
-        {"bands_per_precoder": 2, "max_rate": 2.0}, bands=(1, 0, 0, 0, 0.7, 1, 1.5)
+        {"bands_per_precoder": 2, "max_rate": [2.0, 2.0, 2.0]}, bands=(1, 0, 0, 0, 0.7, 1, 1.5)
     ),
     "fewer bands than a group": Kind(
         {"bands_per_precoder": 4, "antenna_power": 2.5}, bands=(1, 0.5, 1)
     ),
     "all keywords of a carrier": Kind(
-        EVERYTHING | {"bands_per_precoder": 2, "total_streams": 3, "max_rate": 3.0}, bands=(1, 2, 1)
+        EVERYTHING | {"bands_per_precoder": 2, "total_streams": 3, "max_rate": [3.0, 2.5, 4.0]}, bands=(1, 2, 1)
     ),
 }
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 from cell_reference import covariances
-from keras_dufp.downlink.parameters import KEYWORDS, PARAMETERS
+from keras_dufp.downlink.parameters import GOAL, KEYWORDS, PARAMETERS
 
 H = reference.channels(2, 3, 4, 4).astype("complex64")
 MIXES = 4
@@ -32,6 +32,14 @@ LINK = {
     "bands_per_precoder": [2],
     "total_streams": [2],
     "max_rate": [1.5],
+    "objective": ["energy_efficiency"],
+    "circuit_power": [2.0],
+    "min_rate": [0.2],
+    "demand": [1.2, np.inf],
+    "probes": [covariances(2, 4)],
+    "probe_floor": [[0.1, 0]],
+    "probe_cap": [[np.inf, 2.0]],
+    "common_stream": [False],
 }
 OPTIONS = {
     "trainable": [False],
@@ -64,7 +72,9 @@ def mix(rng, choices, names, share):
 
 
 def link_mix(rng, names=KEYWORDS):
-    link = mix(rng, LINK, names, 0.25)
+    link = mix(rng, LINK, [name for name in names if name not in GOAL], 0.25)
+    if "objective" in names and rng.random() < 0.3:
+        link |= mix(rng, LINK, GOAL, 1)
     return {x: link[x] for x in link if x != "error_variance" or "error_covariance" not in link}
 
 

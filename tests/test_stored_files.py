@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import keras_dufp as dufp
 import run_exports
 from fixtures.write import train_command
 from keras_dufp_cli.main import main
@@ -23,6 +24,21 @@ def stored(suffix):
     return pytest.mark.parametrize(("folder", "name"), cases)
 
 
+# These hold a solver with nothing trained, which may give other beams if they are as good.
+UNTRAINED = {("format_2", "fair"), ("format_3", "scheduler")}
+
+
+def assert_same_beams(folder, name, model, H, expected):
+    if (folder.name, name) not in UNTRAINED:
+        assert_allclose(model(H), expected, atol=1e-4)
+        return
+    link = model.start.link()
+    now, then = (dufp.assess(H, V, **link).objective for V in (model(H).numpy(), expected))
+    if link["objective"] == "proportional_fair":
+        now, then = (np.exp(x / (H.shape[-1] // link["user_antennas"])) for x in (now, then))
+    assert now.mean() >= 0.995 * then.mean()
+
+
 def input_of(folder, name):
     return np.load(folder / "outputs.npz").get(f"{name}_input", np.load(folder / "h.npy"))
 
@@ -32,7 +48,7 @@ def input_of(folder, name):
 def test_a_model_gives_the_same_beamformers_and_loss(folder, name):
     H, outputs = input_of(folder, name), np.load(folder / "outputs.npz")
     model = keras.saving.load_model(folder / f"{name}.keras")
-    assert_allclose(model(H), outputs[name], atol=1e-4)
+    assert_same_beams(folder, name, model, H, outputs[name])
     if f"{name}_loss" in outputs:
         assert model.optimizer.iterations.numpy() == 3
         loss = model.evaluate(H, outputs.get(f"{name}_labels"), verbose=0, return_dict=True)["loss"]
@@ -47,7 +63,7 @@ def test_weights(folder, name):
     if isinstance(model, keras.Sequential):
         model.build(saved.input_shape)
     model.load_weights(folder / f"{name}.weights.h5")
-    assert_allclose(model(H), expected, atol=1e-4)
+    assert_same_beams(folder, name, model, H, expected)
 
 
 @pytest.mark.slow

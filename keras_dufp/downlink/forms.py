@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from keras_dufp.algebra import Matrix, constant, family, stacks
-from keras_dufp.algebra.entrywise import maximum, minimum, row_max, rsqrt, zeros_like
+from keras_dufp.algebra.entrywise import inverse_root, maximum, minimum, row_max, zeros_like
 from keras_dufp.algebra.factors import positive_part
 from keras_dufp.algebra.groups import copies
 from keras_dufp.algebra.ridge import Ridge
@@ -70,12 +70,15 @@ def of_probes(link: Link, costs: Matrix) -> Matrix:
     return positive_part(family.weighted_sum(link.goal.probes.forms, costs).like(link.H))
 
 
-def within_caps(link: Link, V: Matrix) -> Matrix:
-    """V, scaled down until no power is over its limit and no reading over its cap."""
+def within_caps(link: Link, V: Matrix, fills: bool = False) -> Matrix:
+    """V, scaled down until no power is over its limit and no reading over its cap.
+
+    If it `fills`, it is also scaled up until one of them is met.
+    """
     usage = row_max(powers(link, V) / power_limits(link))
     if (probes := link.goal.probes) and probes.cap:
         usage = maximum(usage, row_max(probe_readings(probes, V) / (probes.cap + TINY**2)))
-    return V * rsqrt(maximum(usage, 1))
+    return V * inverse_root(usage if fills else maximum(usage, 1))
 
 
 def power_unit(link: Link) -> Matrix:

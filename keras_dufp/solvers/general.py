@@ -82,7 +82,8 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
 
     first = Point(V, V, zeros_like(V), no_duals(link), selection.first_schedule(link, V))
     end = repeat(count, iterate, first)
-    return forms.within_caps(link, end.last), end.duals
+    # More power raises every rate.
+    return forms.within_caps(link, end.last, link.goal.objective in OF_RATES_ALONE), end.duals
 
 
 def _agreement(step: Matrix, last: Matrix, V: Matrix) -> Matrix:

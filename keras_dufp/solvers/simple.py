@@ -12,7 +12,7 @@ from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import forms
 from keras_dufp.downlink.lagrangian import SHORTFALL_PRICE
-from keras_dufp.downlink.limits import allowed_streams, filled, unit_columns
+from keras_dufp.downlink.limits import allowed_streams, full_power, project, unit_columns
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.merit import Merit, merit
 from keras_dufp.solvers import eigenbeams, tuning
@@ -27,7 +27,7 @@ class Candidate(NamedTuple):
 
 def fitted(link: Link, V: Matrix) -> Matrix:
     """Private beams, scaled to meet the limits and caps, beside an empty common stream."""
-    V = forms.within_caps(link, filled(link, allowed_streams(link, V), by_site=False))
+    V = forms.within_caps(link, allowed_streams(link, V), fills=True)
     return beside([V, zeros_like(V[:, :1])]) if link.structure.has_common_stream else V
 
 
@@ -35,7 +35,10 @@ def single_user(link: Link) -> Matrix:
     """In each group, the eigenbeams of the user who earns most alone."""
     V = unit_columns(link.served_part(eigenbeams.eigenbeams(link, tuning.EIGEN_ITERATIONS)))
     rates = group_sums(log2_1p(eigenbeams.strengths(link, V)), link.users)
-    return V * link.each_stream(first_greatest(rates * link.bands.sums(link.weights)))
+    V *= link.each_stream(first_greatest(rates * link.bands.sums(link.weights)))
+    # What an antenna or a site may not send goes to the others.
+    rounds = 0 if link.structure.has_one_limit else tuning.FILLING_ROUNDS
+    return repeat(rounds, lambda _, V: project(link, full_power(V)), V) if rounds else V
 
 
 def statistical_beams(link: Link) -> Matrix:

@@ -50,12 +50,13 @@ LEAST_ANCHOR = 1e-10
 
 # Simple answers. By this share one must seem better, since the merit is an estimate.
 HANDICAP = 2e-3
-EIGEN_ITERATIONS, COVARIANCE_ITERATIONS = 1, 12
+EIGEN_ITERATIONS, COVARIANCE_ITERATIONS, FILLING_ROUNDS = 1, 12, 8
 
 # For the efforts "fast", "default" and "best".
 ITERATIONS = {
     "any": (12, 24, 80),
-    "fair band": (3, 6, 30),
+    "proportional_fair": (3, 6, 30),
+    "max_min": (6, 12, 40),
     "sum on a carrier": (3, 9, 48),
     "fair carrier": (6, 14, 60),
 }
@@ -82,7 +83,7 @@ def iterations(link: Link, effort: str) -> int:
         if link.bands.length > 1 and goal.objective != "max_min":
             kind = "sum on a carrier" if goal.objective == "sum" else "fair carrier"
         elif link.bands.length == 1 and goal.objective != "sum" and not link.structure.is_carrier:
-            kind = "fair band"
+            kind = goal.objective
     is_slow = kind != "any" and (link.total_streams is not None or not link.structure.has_one_limit)
     return round(
         ITERATIONS[kind][("fast", "default", "best").index(effort)] * (1.5 if is_slow else 1)

@@ -193,7 +193,7 @@ def test_a_group_keeps_the_tightest_limit_of_its_bands():
         (H, {"bands_per_precoder": 0}, "`bands_per_precoder` must be an integer"),
         (H, {"total_streams": 1.5}, "`total_streams` must be an integer"),
         (H, {"max_rate": 0}, "`max_rate` must be a positive number"),
-        (H, {"max_rate": np.nan}, "`max_rate` must be a finite number"),
+        (H, {"max_rate": np.nan}, "`max_rate` must be a positive number, or inf for none"),
         (H, {"user_antennas": 2, "streams": [1, 2, 1]}, "one for each of the 2 users"),
         (H, {"user_antennas": 2, "streams": [1, 3]}, "`streams` must be at most"),
         (H, {"bands_per_precoder": 2, "noise": np.ones((2, 4))}, r"to \[\.\.\., F, K\]"),
