@@ -92,14 +92,7 @@ def _add_user_antennas(add: Any) -> None:
     add("--user-antennas", type=count, metavar="N", help="of each user (the layout's Nr, or 1)")
 
 
-def _add_goal(add: Any) -> None:
-    add(
-        "--objective",
-        type=lambda text: text.replace("-", "_"),
-        choices=("sum", "proportional_fair", "max_min"),
-        help="what the pretrained model or training maximises (sum), or greedy-scheduler "
-        "(proportional_fair)",
-    )
+def _add_aim(add: Any) -> None:
     add("--effort", choices=("fast", "default", "best"), help="of the pretrained model (default)")
     add("--gamma", type=values.probability, default=0.05, help="the outage probability (0.05)")
 
@@ -116,7 +109,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     link = parser.add_argument_group(
         "link",
         "Linear powers are in watts if dBm is used too. A,B,... gives one value for each user, "
-        "antenna or site. What is left out comes from --model if there is one, or is noise 1, "
+        "antenna, site or probe; a floor of 0 and a cap or demand of inf are none. What is left "
+        "out comes from --model if there is one, or is noise 1, "
         f"--nmse-db {DEFAULT_NMSE_DB:g}, weights 1 and, if there is no other limit, power 10. "
         "With --bands-per-precoder, the bands are the layout's F, or else its last batch axis.",
     )
@@ -124,7 +118,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--nmse-db", type=values.level, help="error variance over a user's mean gain at each site")
 
     add = parser.add_argument_group("robust rate").add_argument
-    _add_goal(add)
+    _add_aim(add)
     add("--draws", type=count, default=1000, help="error draws for each channel (1000)")
     add("--seed", type=values.seed, default=0, help="of the draws, the groups and training (0)")
 
@@ -246,13 +240,22 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     add("--antennas", type=count, help="L, over all sites (that of the model's training)")
     add("--users", type=count, help="K (that of the model's training)")
     add("--bands", type=count, help="F, for a model that takes carriers")
-    add("--no-xla", action="store_true", help="write a SavedModel that needs no XLA")
+    add(
+        "--shared-by-bands",
+        type=lambda text: values.keyword(text).split(","),
+        action="extend",
+        default=[],
+        metavar="NAME,...",
+        help="the inputs that have one value for all bands of a carrier, such as error-covariance",
+    )
+    add("--no-xla", action="store_true", help="write a SavedModel in which no function needs XLA")
     link = parser.add_argument_group(
         "for the pretrained model",
-        "Each limit, mask or covariance that is named becomes an input of the export. The values "
-        "are only the defaults of a SavedModel's `serve`, so each FILE may be left out.",
+        "Each limit, floor, cap, mask, covariance or probe that is named becomes an input of the "
+        "export. The values are only the defaults of a SavedModel's `serve`, so each FILE may be "
+        "left out.",
     )
     add_link(link, files_are_optional=True)
     link.add_argument("--layout", help="that of the channels, if a FILE is given")
     _add_max_bytes(link.add_argument)
-    _add_goal(link.add_argument)
+    _add_aim(link.add_argument)

@@ -4,6 +4,7 @@ import hashlib
 import json
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import keras
 import numpy as np
@@ -16,10 +17,10 @@ from keras_dufp_cli.problem import Problem
 
 _DECISIVE_FLAGS = ("batches", "batch_size", "learning_rate", "loss", "gamma", "holdout")
 # The rest of the link is in the model's config.
-_DECISIVE_ENTRIES = (*PARAMETERS, "error_covariance", "error_profile", "serving")
+_DECISIVE_ENTRIES = (*PARAMETERS, "error_covariance", "error_profile", "serving", "probes")
 # For a model with each of these settings, the last format that changed what the command makes.
-_CHANGED_IN = {"preconditioned": 2, "effort": 3}
-_LATEST_FORMAT = 3
+_CHANGED_IN = {"preconditioned": 2, "effort": 3, "priced": 4}
+_LATEST_FORMAT = 4
 
 
 def training_variables(model: BeamformingModel) -> list[keras.Variable]:
@@ -35,6 +36,13 @@ def format_of(path: str | None) -> int:
         return _LATEST_FORMAT  # If there is a file, `restore` says what is wrong with it.
 
 
+def _digested(config: Any) -> Any:
+    """Steps without prices had no such setting before format 4, and their runs must go on."""
+    if isinstance(config, dict):
+        return {k: _digested(x) for k, x in config.items() if k != "priced" or x}
+    return list(map(_digested, config)) if isinstance(config, list) else config
+
+
 class Checkpoint:
     """It carries a digest of the run, so that another run's progress is never taken up."""
 
@@ -46,7 +54,7 @@ class Checkpoint:
         self._version = min(latest, format_of(self._path))
         flags = [getattr(args, name) for name in _DECISIVE_FLAGS]
         flags += [] if args.objective in (None, "sum") else [args.objective]
-        digest = hashlib.sha256(json.dumps([config, flags], sort_keys=True).encode())
+        digest = hashlib.sha256(json.dumps([_digested(config), flags], sort_keys=True).encode())
         link = [problem.entries[name] for name in _DECISIVE_ENTRIES if name in problem.entries]
         for array in (problem.entries["channel"], *link, *model.get_weights()):
             digest.update(np.asarray(array).tobytes())

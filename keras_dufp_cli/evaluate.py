@@ -8,7 +8,7 @@ from keras_dufp.files import atomic_path
 from keras_dufp.files.errors import printable
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp.scores.evaluation import interval_of_mean
-from keras_dufp_cli import fairness, methods, plot
+from keras_dufp_cli import fairness, goal, methods, plot
 from keras_dufp_cli.arguments import METHODS
 from keras_dufp_cli.console import say
 from keras_dufp_cli.inputs import check_outputs, read_inputs
@@ -22,8 +22,8 @@ _USER_COLUMNS = {
     "share_served": fairness.share_served,
 }
 _CARRIER_COLUMNS = {"geometric_mean_rate": fairness.geometric_mean}
-# What the methods that take an objective maximise by default.
-_OBJECTIVES = {"adaptive": "sum", "greedy-scheduler": "proportional_fair"}
+_FAIR = methods.SCHEDULED[0]
+_LEAST_WIDTH = len("1.2345e-06")
 
 
 def run(args: Namespace) -> None:
@@ -34,14 +34,15 @@ def run(args: Namespace) -> None:
     for model in models.values():
         if isinstance(model, BeamformingModel):
             model.adapt_to_size(*problem.size)
-    solvers = {printable(path): methods.model_solver(model) for path, model in models.items()}
+    solvers = {printable(path): methods.model_solver(x, problem) for path, x in models.items()}
     solvers |= _named_solvers(args, problem)
 
     print(f"Rates in bit/s/Hz, at gamma {args.gamma:g}; differences are paired with the first row.")
     measures = _USER_COLUMNS | (_CARRIER_COLUMNS if problem.bands else {})
-    table, width = [[*_COLUMNS, *measures]], max(map(len, [*solvers, _COLUMNS[0]]))
-    print(table[0][0].ljust(width), *table[0][1:], sep="  ", flush=True)
-    weights, reference, results = problem.counted_weights(), None, {}
+    table = [[*_COLUMNS, *measures, *goal.measure_names(problem)]]
+    width = max(map(len, [*solvers, _COLUMNS[0]]))
+    _print_row(table[0], table[0], width)
+    weights, reference, results, shortfalls = problem.counted_weights(), None, {}, []
     for label, solver in solvers.items():
         beamformers = methods.solve_with_progress(solver, problem, label)
         scores, rates = (f(beamformers, args) for f in (problem.robust_wsr, problem.outage_rates))
@@ -50,11 +51,17 @@ def run(args: Namespace) -> None:
         values = scores.mean(), gain.mean(), interval_of_mean(gain), problem.wsr(beamformers).mean()
         of_users = (measure(rates, weights) for measure in measures.values())
         cells = ["" if x is None else f"{x:.4f}" for x in (*values, *of_users)]
+        found = goal.assessed(problem, beamformers, args)
+        # Powers come in any unit, so these keep their leading digits.
+        cells += [f"{x:.5g}" for x in goal.measures(problem, found).values()]
+        if short := goal.count_short(problem, found):
+            shortfalls.append(f"{short} with {label}")
         table.append([_as_text(label), *cells])
         first = beamformers[0].copy() if problem.bands else None
         results[label] = plot.Result(scores, rates[weights > 0], first)
-        padded = map(str.rjust, cells, map(len, table[0][1:]))
-        print(label.ljust(width), *padded, sep="  ", flush=True)
+        _print_row([label, *cells], table[0], width)
+    if shortfalls:
+        say(f"warning: some fall short of the floors: {'; '.join(shortfalls)}")
 
     if args.out is not None:
         with (
@@ -70,6 +77,11 @@ def run(args: Namespace) -> None:
         print(f"Wrote {args.plot}")
 
 
+def _print_row(cells: list[str], titles: list[str], width: int) -> None:
+    widths = [max(len(title), _LEAST_WIDTH) for title in titles[1:]]
+    print(cells[0].ljust(width), *map(str.rjust, cells[1:], widths), sep="  ", flush=True)
+
+
 def _as_text(label: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{label}" if label.lstrip().startswith(("=", "+", "-", "@")) else label
@@ -78,14 +90,15 @@ def _as_text(label: str) -> str:
 def _named_solvers(args: Namespace, problem: Problem) -> dict[str, methods.Solver]:
     solvers, chosen = {}, args.method or _suitable_methods(problem)
     methods.warn_of_unused(args, chosen)
+    objectives = {"adaptive": problem.objective, "greedy-scheduler": args.objective or _FAIR}
     for method in chosen:
         changes = {}
-        if method == "greedy-scheduler" and args.objective == "max_min":
-            say(f"{method} has no --objective max_min, and runs for proportional_fair")
-            changes["objective"] = "proportional_fair"
+        if method == "greedy-scheduler" and args.objective not in (None, *methods.SCHEDULED):
+            say(f"{method} has no --objective {args.objective}, and runs for {_FAIR}")
+            changes["objective"] = _FAIR
         solvers[method] = methods.named_solver(method, args, problem, **changes)
-        # The table's first column is a sum, so a fair method must not stand there alone.
-        if method in _OBJECTIVES and (args.objective or _OBJECTIVES[method]) != "sum":
+        # The table's first column is a sum, so another objective must not stand there alone.
+        if objectives.get(method, "sum") != "sum":
             solvers[f"{method} for sum"] = methods.named_solver(
                 method, args, problem, objective="sum"
             )
@@ -102,6 +115,10 @@ def _suitable_methods(problem: Problem) -> list[str]:
     if not problem.bands:
         on_request |= {"least-leakage", "greedy-scheduler"}
     reasons = {name: methods.obstacle(name, problem) for name in METHODS if name not in on_request}
-    if left_out := [f"{name} {reason}" for name, reason in reasons.items() if reason]:
+    left_out = [
+        f"{', '.join(name for name in reasons if reasons[name] == reason)} {reason}"
+        for reason in dict.fromkeys(filter(None, reasons.values()))
+    ]
+    if left_out:
         say(f"left out: {'; '.join(left_out)}")
     return [name for name, reason in reasons.items() if not reason]

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.arguments.problems import DEFAULT_ERROR_VARIANCE
+from keras_dufp.arguments import goals
+from keras_dufp.arguments.problems import DEFAULT_ERROR_VARIANCE, check_keywords
 from keras_dufp.export import format_of
 from keras_dufp.export.c.files import header_path
 from keras_dufp.files import check_output
 from keras_dufp_cli.inputs import input_files
-from keras_dufp_cli.link import given_keywords, with_sites
+from keras_dufp_cli.link import agreed, errors_in_flags, given_keywords, with_sites
 from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import load_model
+
+_OPTIONS = ("antennas", "users", "bands", "shared_by_bands", "overwrite")
 
 
 def run(args: Namespace) -> None:
@@ -23,15 +26,18 @@ def run(args: Namespace) -> None:
     for path in paths:
         check_output(path, inputs=input_files(args), overwrite=args.overwrite, directory=is_folder)
     keywords = given_keywords(args)
-    keywords |= {name: x for name in ("objective", "effort") if (x := getattr(args, name))}
-    keywords |= {} if args.gamma == 0.05 else {"gamma": args.gamma}
+    aim = {"effort": args.effort} if args.effort else {}
+    aim |= {} if args.gamma == 0.05 else {"gamma": args.gamma}
     if args.model:
-        for name in [*keywords, *(["sites"] if args.sites else [])]:
+        for name in [*keywords, *aim, *(["sites"] if args.sites else [])]:
             raise ValueError(f"{flag(name)} is for the pretrained model; a --model keeps its own")
         model = load_model(args.model)
     else:
-        model = dufp.AdaptiveBeamformer.pretrained(**_with_arrays(keywords, args))
-    options = {name: getattr(args, name) for name in ("antennas", "users", "bands", "overwrite")}
+        keywords = _with_arrays(keywords, args)
+        with errors_in_flags():
+            goals.check_complete(check_keywords(keywords))
+        model = dufp.AdaptiveBeamformer.pretrained(**keywords, **aim)
+    options = {name: getattr(args, name) for name in _OPTIONS}
     dufp.export_model(model, args.out, format, jit_compile=not args.no_xla, **options)
     print(f"Wrote {' and '.join(map(str, paths))} ({format})")
 
@@ -47,4 +53,8 @@ def _with_arrays(keywords: dict[str, Any], args: Namespace) -> dict[str, Any]:
         keywords["serving"] = np.ones((sites, 1), bool)
     if keywords.get("error_covariance") is True:
         keywords["error_covariance"] = DEFAULT_ERROR_VARIANCE * np.eye(args.antennas)
+    if keywords.get("probes") is True:
+        lists = [x for x in ("probe_floor", "probe_cap") if np.ndim(keywords.get(x, 0))]
+        count = agreed("probes", {flag(name): len(keywords[name]) for name in lists}) or 1
+        keywords["probes"] = np.tile(np.eye(args.antennas), (count, 1, 1))
     return keywords

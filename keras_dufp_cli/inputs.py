@@ -131,7 +131,7 @@ def _keeps_total_limit(args: Namespace, given: Mapping[str, Any]) -> bool:
     """`train --method uidufp --antenna-power` has always kept the default total limit too."""
     if args.command != "train" or args.method != "uidufp" or args.antenna_power is None:
         return False
-    if given.keys() & {"power", *CELL} != {"antenna_power"}:
+    if (given.keys() - {"objective"}) & {"power", *CELL} != {"antenna_power"}:
         return False
     warnings.warn(
         f"the total limit of {problems.DEFAULT_POWER:g} holds beside --antenna-power; to lift it, "

@@ -1,13 +1,17 @@
 """Turns flags, the files that they name and a model's own values into the keywords of a link."""
 
+import re
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from keras_dufp.arguments import problems
+from keras_dufp.arguments import goals, problems
 from keras_dufp.downlink.parameters import (
-    CELL_SIZES,
+    CARRIER,
+    GOAL,
     KEYWORDS,
     LIMITS,
     PARAMETERS,
@@ -17,14 +21,16 @@ from keras_dufp.downlink.parameters import (
     trailing_shape,
     user_antennas_of,
 )
-from keras_dufp.files import read_covariance, read_mask
+from keras_dufp.files import read_covariance, read_mask, read_probes
 from keras_dufp_cli.arguments import DEFAULT_NMSE_DB
 from keras_dufp_cli.link_flags import flag, value_of
 
-FILES = ("error_covariance", "serving")
+FILES = ("error_covariance", "serving", "probes")
 ERRORS = ("error_variance", "error_covariance")
 _PER_USER = PARAMETERS[1:]
-_COUNTED = dict.fromkeys(_PER_USER, "users") | {"antenna_power": "antennas", "site_power": "sites"}
+_COUNTED = dict.fromkeys((*_PER_USER, "max_rate", "min_rate", "demand"), "users")
+_COUNTED |= {"antenna_power": "antennas", "site_power": "sites"}
+_COUNTED |= dict.fromkeys(("probe_floor", "probe_cap"), "probes")
 
 
 def given_keywords(args: Namespace, batch_shape: tuple[int, ...] = ()) -> dict[str, Any]:
@@ -45,9 +51,21 @@ def _read(name: str, args: Namespace, batch_shape: tuple[int, ...]) -> np.ndarra
     try:
         if name == "serving":
             return read_mask(*source, batch_shape=batch_shape)
+        if name == "probes":
+            return read_probes(*source, batch_shape=batch_shape)
         return read_covariance(*source, cells=vars(args).get("cells"), batch_shape=batch_shape)
     except ValueError as error:
         raise ValueError(str(error).replace("(--key)", f"({flag(name)}-key)")) from None
+
+
+@contextmanager
+def errors_in_flags() -> Iterator[None]:
+    """The library's checks name its keywords, where the user has typed flags."""
+    try:
+        yield
+    except ValueError as error:
+        text = re.sub(f"`({'|'.join(KEYWORDS)})`", lambda found: flag(found[1]), str(error))
+        raise ValueError(re.sub(r"objective='(\w+)'", r"--objective \1", text)) from error
 
 
 def agreed(what: str, counts: dict[str, int | None]) -> int | None:
@@ -74,6 +92,8 @@ def merged(own: dict[str, Any], given: dict[str, Any], args: Namespace) -> dict[
     """What flags give, and for the rest a model's own link or the defaults."""
     if args.nmse_db is not None or given.keys() & set(ERRORS):
         own = {name: x for name, x in own.items() if name not in ERRORS}
+    if given.get("objective") not in (None, own.get("objective")):
+        own = {name: x for name, x in own.items() if name != "circuit_power"}
     link = {"noise": 1.0, "weights": 1.0} | own | given
     if link.keys().isdisjoint(LIMITS):
         link["power"] = problems.DEFAULT_POWER
@@ -87,9 +107,11 @@ def checked_entries(
     antennas = channel.shape[-2]
     if antennas % sites:
         raise ValueError(f"the {sites} sites do not divide the {antennas} antennas")
-    entries = {"channel": channel} | problems.check_keywords(link)
-    _check_lengths(entries)
-    problems.check_shapes(entries)
+    with errors_in_flags():
+        entries = {"channel": channel} | problems.check_keywords(link)
+        goals.check_complete(entries)
+        _check_lengths(entries)
+        problems.check_shapes(entries)
     errors = {}
     if link.keys().isdisjoint(ERRORS):
         ratio = 10 ** ((DEFAULT_NMSE_DB if nmse_db is None else nmse_db) / 10)
@@ -122,8 +144,9 @@ def _mean_on_carrier(gain: np.ndarray) -> np.ndarray:
 
 
 def _check_lengths(entries: dict[str, Any]) -> None:
-    if np.ndim(entries.get("power", 0)):
-        raise ValueError(f"the model's power must be one value; received {entries['power']}")
+    for name in ("power", "circuit_power"):
+        if np.ndim(entries.get(name, 0)):
+            raise ValueError(f"the model's {name} must be one value; received {entries[name]}")
     for name, counted in _COUNTED.items():
         shape = trailing_shape(name, entries)
         if name in entries and np.shape(entries[name]) not in ((), (1,), shape):
@@ -136,14 +159,17 @@ def _check_lengths(entries: dict[str, Any]) -> None:
 def described(link: dict[str, Any], nmse_db: float | None) -> str:
     def text(name: str) -> str:
         words, value = name.replace("_", " "), link[name]
-        return (
-            f"{words} of shape {np.shape(value)}" if name in FILES else f"{words} {_numbers(value)}"
-        )
+        if name in FILES:
+            return f"{words} of shape {np.shape(value)}"
+        if isinstance(value, bool):
+            return words if value else f"no {words}"
+        return f"{words} {value if isinstance(value, str) else _numbers(value)}"
 
     nmse = f"NMSE {DEFAULT_NMSE_DB if nmse_db is None else nmse_db:g} dB"
     errors = [text(name) for name in ERRORS if name in link] or [nmse]
     before = [text(name) for name in (*LIMITS, "noise") if name in link]
-    after = [text(name) for name in ("weights", *CELL_SIZES, "serving") if name in link]
+    rest = ("weights", "user_antennas", "streams", *CARRIER, "serving", *GOAL)
+    after = [text(name) for name in rest if name in link]
     return ", ".join(before + errors + after)
 
 

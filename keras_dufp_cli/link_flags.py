@@ -6,11 +6,15 @@ import runpy
 from pathlib import Path
 from typing import Any
 
-from keras_dufp_cli.values import count, list_of, non_negative, positive, watts
+from keras_dufp_cli.values import bound, count, keyword, list_of, non_negative, positive, watts
 
-_PARSERS = {"positive": positive, "non-negative": non_negative, "number": positive}
+_PARSERS = {"positive": positive, "non-negative": non_negative, "bound": bound}
 _PARSERS |= {"count": count, "counts": count}
-_FILE_KEYS = {"covariance": "error_covariance, C", "mask": "serving, mask"}
+_FILE_KEYS = {
+    "covariance": "error_covariance, C",
+    "mask": "serving, mask",
+    "hermitian": "probes, Q",
+}
 
 
 def flag(name: str) -> str:
@@ -28,11 +32,17 @@ def add_link(link: Any, files_are_optional: bool = False) -> Any:
             group.add_argument(flag(name), metavar="FILE", help=row.meaning, **file)
             text = f"the variable in that file ({_FILE_KEYS[row.check]})"
             link.add_argument(flag(name) + "-key", metavar="KEY", help=text)
-            continue
-        each = list_of if row.axes or row.check == "counts" else lambda parse: parse
-        group.add_argument(flag(name), type=each(_PARSERS[row.check]), help=row.meaning)
-        if row.check == "positive":
-            group.add_argument(flag(name) + "-dbm", type=each(watts), metavar="DBM")
+        elif row.check == "objective":
+            choices = table["NAMED_OBJECTIVES"]
+            text = f"{', '.join(choices)}: {row.meaning}; greedy-scheduler is fair by default"
+            group.add_argument(flag(name), type=keyword, choices=choices, metavar="NAME", help=text)
+        elif row.check == "flag":
+            group.add_argument(flag(name), action="store_const", const=True, help=row.meaning)
+        else:
+            each = list_of if row.axes or row.check == "counts" else lambda parse: parse
+            group.add_argument(flag(name), type=each(_PARSERS[row.check]), help=row.meaning)
+            if row.check == "positive":
+                group.add_argument(flag(name) + "-dbm", type=each(watts), metavar="DBM")
     text = "equal groups of antennas, if nothing else says"
     link.add_argument("--sites", type=count, metavar="S", help=text)
     return errors.add_argument

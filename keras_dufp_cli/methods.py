@@ -11,22 +11,24 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp import baselines
-from keras_dufp.downlink.parameters import CARRIER, CELL, stream_count
+from keras_dufp.downlink.parameters import CARRIER, CELL, GOAL, objective_of, stream_count
 from keras_dufp_cli.arguments import DEFAULT_ITERATIONS
 from keras_dufp_cli.console import progress_bar
 from keras_dufp_cli.link import ERRORS
 from keras_dufp_cli.link_flags import flag
-from keras_dufp_cli.model_files import link_of_model
-from keras_dufp_cli.problem import Problem
+from keras_dufp_cli.model_files import link_of_model, refuse_without_prices
+from keras_dufp_cli.problem import AIM, Problem
 
 Solver = Callable[[Problem], np.ndarray]
 
+# The objectives of greedy-scheduler, with its default first.
+SCHEDULED = ("proportional_fair", "sum")
 _ENTRIES_PER_UPDATE = 2**17
 _LEAST_CHANNELS_PER_UPDATE = 64
 
 
 class _Method(NamedTuple):
-    """`cell` has the keywords of real cells and carriers that it honours; `flags` are its own."""
+    """`cell` has the keywords beyond the paper's that it honours; `flags` are its own."""
 
     function: Callable[..., np.ndarray]
     cell: Collection[str] = ()
@@ -38,25 +40,26 @@ def _on_served(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]
     return lambda H, power, noise, weights: function(H * (weights > 0)[:, None], power)
 
 
+_REAL = frozenset(CELL) - set(GOAL)
 _ITERATIVE = ("iterations", "start")
 _DEFAULTS = {"iterations": DEFAULT_ITERATIONS, "start": "matched-filter"}
 _METHODS = {
     "adaptive": _Method(dufp.beamform, CELL, ("objective", "effort", "gamma"), True),
-    "wmmse": _Method(baselines.wmmse, CELL, _ITERATIVE),
-    "error-aware-wmmse": _Method(baselines.wmmse, CELL, _ITERATIVE, True),
+    "wmmse": _Method(baselines.wmmse, _REAL, _ITERATIVE),
+    "error-aware-wmmse": _Method(baselines.wmmse, _REAL, _ITERATIVE, True),
     "fp": _Method(baselines.fp, (), _ITERATIVE),
-    "rzf": _Method(baselines.rzf, CELL),
-    "error-aware-rzf": _Method(baselines.rzf, CELL, (), True),
+    "rzf": _Method(baselines.rzf, _REAL),
+    "error-aware-rzf": _Method(baselines.rzf, _REAL, (), True),
     "zf": _Method(_on_served(baselines.zf)),
     "matched-filter": _Method(_on_served(baselines.matched_filter)),
     "best-known": _Method(baselines.best_known, (), ("gamma", "seed"), True),
-    "extrapolated-wmmse": _Method(baselines.extrapolated_wmmse, CELL, ("iterations",), True),
+    "extrapolated-wmmse": _Method(baselines.extrapolated_wmmse, _REAL, ("iterations",), True),
     "greedy-wmmse": _Method(baselines.greedy_wmmse, (), ("iterations",), True),
     "block-diagonalisation": _Method(
-        baselines.block_diagonalisation, set(CELL) - {"serving", *CARRIER}
+        baselines.block_diagonalisation, _REAL - {"serving", *CARRIER}
     ),
-    "least-leakage": _Method(baselines.least_leakage, CELL, (), True),
-    "greedy-scheduler": _Method(baselines.greedy_scheduler, CELL, ("objective",), True),
+    "least-leakage": _Method(baselines.least_leakage, _REAL, (), True),
+    "greedy-scheduler": _Method(baselines.greedy_scheduler, _REAL, ("objective",), True),
 }
 
 
@@ -85,15 +88,27 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     chosen = _METHODS[method]
     options: dict[str, Any] = {name: x for name, x in _DEFAULTS.items() if name in chosen.flags}
     options |= {name: x for name in chosen.flags if (x := getattr(args, name)) is not None}
+    if method == "adaptive":
+        # It may be that of a model in the same table.
+        options["objective"] = problem.objective
     options |= changes
+    if method == "greedy-scheduler" and options.get("objective") not in (None, *SCHEDULED):
+        raise ValueError(f"--method {method} cannot honour --objective {options['objective']}")
     if "start" in options:
         options["start"] = options["start"].replace("-", "_")
 
     def solve(block: Problem) -> np.ndarray:
-        link = {k: x for k, x in block.link.items() if chosen.knows_errors or k not in ERRORS}
+        link = _link_for(options.get("objective"), block)
+        link = {k: x for k, x in link.items() if chosen.knows_errors or k not in ERRORS}
         return chosen.function(block.channel, **link, **options)
 
     return solve
+
+
+def _link_for(objective: str | None, block: Problem) -> dict[str, Any]:
+    """The link without its objective, for a solver that has this one."""
+    dropped = ("objective",) if objective == block.objective else AIM
+    return {name: x for name, x in block.link.items() if name not in dropped}
 
 
 def refuse_goal(args: Namespace, chosen: Collection[str]) -> None:
@@ -114,12 +129,16 @@ def _takers(name: str) -> list[str]:
     return [method for method, row in _METHODS.items() if name in row.flags]
 
 
-def model_solver(model: keras.Model, **goal: str) -> Solver:
-    # A stock model with no start layer has no link, so only what flags ask of it is refused.
-    has_link = bool(link_of_model(model))
+def model_solver(model: keras.Model, problem: Problem, **goal: str) -> Solver:
+    own = link_of_model(model)
+    refuse_without_prices(model, set(problem.cell) - own.keys())
+    if own.get("common_stream") and "common_stream" not in problem.goal:
+        raise ValueError("a model has a common stream, so all need one: give --common-stream")
 
     def solve(block: Problem) -> np.ndarray:
-        link = {name: x for name, x in block.link.items() if has_link or name in block.given}
+        link = _link_for(objective_of(own), block)
+        # A stock model with no start layer has no link, so only what flags ask of it is refused.
+        link = {name: x for name, x in link.items() if own or name in block.given}
         return dufp.beamform(block.channel, **link, **goal, model=model)
 
     return solve
@@ -128,9 +147,10 @@ def model_solver(model: keras.Model, **goal: str) -> Solver:
 def solve_with_progress(solver: Solver, problem: Problem, label: str) -> np.ndarray:
     channels = 0 if label == "best-known" else _ENTRIES_PER_UPDATE // math.prod(problem.size)
     size = math.ceil(max(channels, _LEAST_CHANNELS_PER_UPDATE) / math.prod(problem.bands))
-    shape = (len(problem), *problem.bands, *problem.size)
-    beamformers = np.empty(shape, problem.entries["channel"].dtype)
-    with progress_bar(len(problem), label, problem.unit) as bar:
+    beamformers = np.empty(problem.beamformer_shape, problem.entries["channel"].dtype)
+    with progress_bar(len(problem), label, problem.unit) as bar, warnings.catch_warnings():
+        # `beamform` would count the channels of one block. The commands count them all.
+        warnings.filterwarnings("ignore", "The floors are out of reach")
         for rows, block in problem.blocks(size):
             beamformers[rows] = solver(block)
             bar.update(len(block))

@@ -64,7 +64,8 @@ def draw(pool: np.ndarray, user_antennas: int, args: Namespace) -> tuple[np.ndar
 
 def of_members(name: str, value: Any, pool_shape: tuple, positions: int, groups: Groups) -> Any:
     """A covariance or a mask with an entry for each position, as one for each user of a group."""
-    axes = AXES[name]
+    if "K" not in (axes := AXES[name]):
+        return value
     axis = axes.index("K") - len(axes)
     if value.ndim < -axis or value.shape[axis] == 1:
         return value

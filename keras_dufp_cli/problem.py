@@ -2,19 +2,33 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import AXES, CELL, ERRORS, full_shape, matrix_size, rank_of
+from keras_dufp.downlink.parameters import (
+    AXES,
+    CELL,
+    ERRORS,
+    GOAL,
+    beamformer_shape,
+    full_shape,
+    has_common_stream,
+    matrix_size,
+    objective_of,
+    rank_of,
+)
+from keras_dufp.scores.assessment import Assessment
 
-# A covariance for each channel is L times the channels' size, so few are formed at once.
-_MOST_COVARIANCE_ENTRIES = 2**24
+# Covariances or probes for each channel are L times its size, so few are formed at once.
+_MOST_MATRIX_ENTRIES = 2**24
 # What a rate depends on, beside the errors.
-_SCORED = {"noise", "user_antennas", "bands_per_precoder", "max_rate"}
+_SCORED = {"noise", "user_antennas", "bands_per_precoder", "max_rate", "demand"}
+# An objective and what belongs to it. Any method can be scored by them.
+AIM = ("objective", "circuit_power")
 
 
 @dataclass(frozen=True)
@@ -74,9 +88,22 @@ class Problem:
 
     @property
     def cell(self) -> list[str]:
-        """The keywords of real cells and carriers that it has."""
+        """The keywords beyond the paper's that it has, and that a method must honour."""
         names = (name.replace("profile", "covariance") for name in self.entries)
-        return [name for name in names if name in CELL]
+        return [name for name in names if name in CELL and name not in AIM]
+
+    @property
+    def goal(self) -> list[str]:
+        """The keywords of the user's own problem that it has."""
+        return [name for name in GOAL if name in self.entries]
+
+    @property
+    def objective(self) -> str:
+        return objective_of(self.entries)
+
+    @property
+    def beamformer_shape(self) -> tuple[int, ...]:
+        return (len(self), *self.bands, *beamformer_shape(self.entries)[-2:])
 
     def varies(self, name: str) -> bool:
         """Whether an entry has a value for each channel."""
@@ -93,9 +120,9 @@ class Problem:
 
     def blocks(self, most: int | None = None) -> Iterator[tuple[slice, "Problem"]]:
         size = most or len(self)
-        if self.varies("error_covariance") or self.varies("error_profile"):
-            each = math.prod(self.bands + full_shape("error_covariance", self.entries)[-3:])
-            size = min(size, max(_MOST_COVARIANCE_ENTRIES // each, 1))
+        for name in filter(self.varies, ("error_covariance", "error_profile", "probes")):
+            shape = full_shape(name.replace("profile", "covariance"), self.entries)[-3:]
+            size = min(size, max(_MOST_MATRIX_ENTRIES // math.prod(self.bands + shape), 1))
         for first in range(0, len(self), size):
             yield slice(first, first + size), self[first : first + size]
 
@@ -108,23 +135,36 @@ class Problem:
         return counted.max(1) if self.bands else counted
 
     def wsr(self, beamformers: np.ndarray) -> np.ndarray:
-        names = self.entries.keys() & {*_SCORED, "weights"}
+        names = self.entries.keys() & self._scored("weights")
         return dufp.wsr(self.channel, beamformers, **{name: self.value(name) for name in names})
 
     def robust_wsr(self, beamformers: np.ndarray, args: Namespace) -> np.ndarray:
-        return self._on_draws(dufp.robust_wsr, beamformers, args, "weights")
+        return _joined(self._on_draws(dufp.robust_wsr, beamformers, args, "weights"))
 
     def outage_rates(self, beamformers: np.ndarray, args: Namespace) -> np.ndarray:
-        return self._on_draws(dufp.outage_rates, beamformers, args)
+        return _joined(self._on_draws(dufp.outage_rates, beamformers, args))
+
+    def assess(self, beamformers: np.ndarray, args: Namespace) -> Assessment:
+        blocks = self._on_draws(dufp.assess, beamformers, args, "weights", *GOAL)
+        return Assessment(*map(_joined, zip(*blocks, strict=True)))
+
+    def _scored(self, *more: str) -> set[str]:
+        # The goal says how a common stream is shared among the users.
+        sharing = ("weights", *GOAL) if has_common_stream(self.entries) else ()
+        return {*_SCORED, *sharing, *more}
 
     def _on_draws(
         self, score: Callable, beamformers: np.ndarray, args: Namespace, *more: str
-    ) -> np.ndarray:
-        names = {*_SCORED, *ERRORS, *more}
-        scores = []
+    ) -> list:
+        """The result for each block."""
+        names, scores = self._scored(*ERRORS, *more), []
         for rows, block in self.blocks():
             link = {name: x for name, x in block.link.items() if name in names}
             link |= {"gamma": args.gamma, "num_draws": args.draws}
             seed = (args.seed + rows.start) % 2**31
             scores.append(score(block.channel, beamformers[rows], seed=seed, **link))
-        return np.concatenate(scores).astype(float)
+        return scores
+
+
+def _joined(blocks: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate(blocks).astype(float)

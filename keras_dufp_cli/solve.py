@@ -3,12 +3,17 @@
 from argparse import Namespace
 from pathlib import Path
 
+from keras_dufp.downlink.parameters import FLOORS
 from keras_dufp.files import BEAMFORMER_SUFFIXES, NAMED_ARRAY_SUFFIXES, save_results
 from keras_dufp.files.layouts import as_layout, with_batch_axis
-from keras_dufp_cli import methods
+from keras_dufp_cli import goal, methods
+from keras_dufp_cli.console import say
 from keras_dufp_cli.inputs import check_outputs, read_inputs
+from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import load_model
 from keras_dufp_cli.pools import write_members
+
+_NAMED_OUT = f"an --out that ends in {', '.join(NAMED_ARRAY_SUFFIXES)}"
 
 
 def run(args: Namespace) -> None:
@@ -23,10 +28,14 @@ def run(args: Namespace) -> None:
     if model is None:
         solver = methods.named_solver(args.method, args, problem)
     else:
-        goal = {name: x for name in ("objective", "effort") if (x := getattr(args, name))}
-        solver = methods.model_solver(model, **goal)
+        aim = {name: x for name in ("objective", "effort") if (x := getattr(args, name))}
+        solver = methods.model_solver(model, problem, **aim)
+    floors = [flag(name) for name in FLOORS if name in problem.entries]
+    if floors and not has_names:
+        raise ValueError(f"a .npy file cannot hold the shortfall; {floors[0]} needs {_NAMED_OUT}")
     label = args.model or args.method
     beamformers = methods.solve_with_progress(solver, problem, label)
+    found = goal.assessed(problem, beamformers, args)
 
     batch = () if file.single and not groups else problem.batch_shape
     per_user = {"members": groups.members} if groups and has_names else {}
@@ -37,6 +46,7 @@ def run(args: Namespace) -> None:
         with_batch_axis(as_layout(args.layout)) if groups else args.layout,
         beamformers=beamformers.reshape(*batch, *beamformers.shape[1:]),
         per_user=per_user,
+        per_channel={"shortfall": found.shortfall.reshape(batch)} if found and floors else {},
         per_carrier=bool(problem.bands),
         user_antennas=problem.entries.get("user_antennas", 1),
         sites=file.sites,
@@ -47,11 +57,18 @@ def run(args: Namespace) -> None:
     print(f"WSR on the estimates: {problem.wsr(beamformers).mean():.4f} bit/s/Hz", flush=True)
     robust = problem.robust_wsr(beamformers, args).mean()
     print(f"Robust WSR at gamma {args.gamma:g}: {robust:.4f} bit/s/Hz")
+    for name, value in goal.measures(problem, found).items():
+        print(f"{goal.TITLES[name]}: {value:.5g}", flush=True)
+    if short := goal.count_short(problem, found):
+        say(f"warning: {short} fall short of the floors; see `shortfall` in {args.out}")
 
 
 def _check_room(args: Namespace, has_names: bool) -> None:
-    others = f"an --out that ends in {', '.join(NAMED_ARRAY_SUFFIXES)}"
     if args.outage_rates and not has_names:
-        raise ValueError(f"a .npy file holds only the beamformers; --outage-rates needs {others}")
+        raise ValueError(
+            f"a .npy file holds only the beamformers; --outage-rates needs {_NAMED_OUT}"
+        )
     if args.group_size and not (has_names or args.members):
-        raise ValueError(f"a .npy file cannot say who is in each group; give --members or {others}")
+        raise ValueError(
+            f"a .npy file cannot say who is in each group; give --members or {_NAMED_OUT}"
+        )

@@ -97,7 +97,7 @@ def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel
     rate = args.learning_rate or recipe.learning_rate
     schedule = keras.optimizers.schedules.CosineDecay(rate, args.batches, alpha=0.05)
     optimizer = keras.optimizers.Adam(schedule, global_clipnorm=recipe.global_clipnorm)
-    loss = dufp.QuantileWSRLoss(args.gamma, args.loss, objective=args.objective or "sum")
+    loss = dufp.QuantileWSRLoss(args.gamma, args.loss, objective=args.objective)
     copy.compile(optimizer, loss)
     copy.optimizer.build(copy.trainable_weights)
     return copy

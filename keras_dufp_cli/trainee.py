@@ -7,13 +7,14 @@ import keras
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import CARRIER, CELL
+from keras_dufp.downlink.parameters import CARRIER, CELL, GOAL
 from keras_dufp.downlink.structure import structure_of
-from keras_dufp.solvers.shipped import shipped_kernels
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
+from keras_dufp.solvers.shipped import shipped_kernels
 from keras_dufp_cli.link import ERRORS
 from keras_dufp_cli.link_flags import flag
+from keras_dufp_cli.model_files import ascends_only_the_sum, refuse_without_prices
 from keras_dufp_cli.problem import Problem
 
 _UIDUFP_OPTIONS = {"layers": "num_layers", "pgd_steps": "num_steps"}
@@ -58,9 +59,10 @@ def make_model(
     """
     link = _own_link(problem)
     is_adaptive = args.method == "adaptive" if source is None else kind_of(source) == "adaptive"
-    if is_adaptive and (names := [name for name in problem.cell if name in CARRIER]):
+    terms = [name for name in (*CARRIER, *GOAL) if name in link and name != "objective"]
+    if is_adaptive and terms:
         raise ValueError(
-            f"with {flag(names[0])} the adaptive model uses no weights, and has nothing to train; "
+            f"with {flag(terms[0])} the adaptive model uses no weights, and has nothing to train; "
             "give that flag to `solve`, or train --method uidufp"
         )
     if is_adaptive and problem.cell and structure_of(link).is_textbook:
@@ -75,6 +77,12 @@ def make_model(
             f"the weights of {args.model} serve either the paper's cell or real cells, and these "
             "flags describe the other kind; leave out --model to start from the pretrained ones"
         )
+    if source is not None:
+        refuse_without_prices(source, link.keys() - source.start.link().keys())
+    if _follows_objective(args, source, version):
+        link = {"objective": "sum", "circuit_power": None} | link
+    else:
+        link.pop("objective", None)  # It is for the loss alone.
     draws = {"num_draws": args.draws, "seed": args.seed}
     options = link | draws | {"inject": not args.no_injection}
     if source is not None:
@@ -82,9 +90,9 @@ def make_model(
     elif args.method == "uidufp":
         sizes = {name: x for key, name in _UIDUFP_OPTIONS.items() if (x := getattr(args, key))}
         preconditioned = not (args.paper_steps or version == 1)
-        model = dufp.UIDUFP(**sizes, **options, preconditioned=preconditioned)
+        model = dufp.UIDUFP(**sizes, **options, preconditioned=preconditioned, priced=version > 3)
     elif args.method == "dlui":
-        for name in problem.cell:
+        for name in (*problem.cell, *terms):
             raise ValueError(f"--method dlui cannot honour {flag(name)}")
         model = dufp.DLUI(**options)
     else:
@@ -101,8 +109,25 @@ def make_model(
                 kernel.assign(kernels[kernel.name])
     model.build((None, *problem.size))
     if source is not None:
-        model.set_weights(source.get_weights())
+        _copy_weights(source, model)
     return model
+
+
+def _follows_objective(args: Namespace, source: BeamformingModel | None, version: int) -> bool:
+    """Whether the model's own layers take the objective."""
+    if source is None:
+        return args.method == "uidufp" and version > 3
+    has_prices = kind_of(source) in ("uidufp", "paper-steps") and not ascends_only_the_sum(source)
+    return has_prices or "objective" in source.start.link()
+
+
+def _copy_weights(source: BeamformingModel, model: BeamformingModel) -> None:
+    """A new goal may add the steps of the prices, or take them away."""
+    both = [model.weights, source.weights]
+    if len(model.weights) != len(source.weights):
+        both = [[x for x in weights if x.name != "price_step"] for weights in both]
+    for ours, theirs in zip(*both, strict=True):
+        ours.assign(theirs)
 
 
 def _changed(
@@ -128,6 +153,8 @@ def _own_link(problem: Problem) -> dict[str, Any]:
     link |= {name: _per_user(problem.value(name)) for name in ("noise", "weights")}
     if problem.varies("serving"):
         link["serving"] = np.ones((entries["serving"].shape[-2], 1), bool)
+    if problem.varies("probes"):
+        link["probes"] = link["probes"].reshape(-1, *link["probes"].shape[-3:]).mean(0)
     if problem.varies("error_covariance"):
         diagonals = np.diagonal(link.pop("error_covariance"), axis1=-2, axis2=-1).real
         link["error_variance"] = float(np.median(diagonals.mean(-1)))

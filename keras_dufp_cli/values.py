@@ -27,6 +27,16 @@ fraction = _number("at least 0 and under 1", lambda x: 0 <= x < 1)
 count = _number("a positive integer", lambda x: x > 0, int)
 whole = _number("a non-negative integer", lambda x: x >= 0, int)
 seed = _number("an integer from 0 to 2**31 - 1", lambda x: 0 <= x < 2**31, int)
+_finite_bound = _number("positive, or inf for none", lambda x: x > 0)
+
+
+def bound(text: str) -> float:
+    return math.inf if text.strip().lower() == "inf" else _finite_bound(text)
+
+
+def keyword(text: str) -> str:
+    """A name of the library's, which may be spelled with hyphens."""
+    return text.replace("-", "_")
 
 
 def watts(text: str) -> float:

@@ -46,7 +46,7 @@ def arrange_beamformers(
 def arrange_companion(
     values: np.ndarray, own_rank: int, layout: Layout, batch_last: bool, lacks_bands: bool = False
 ) -> np.ndarray:
-    """Arranges `[..., K]` or `[..., K, L, L]`: with the batch last, as `[L, L, K, ...]`."""
+    """Arranges `[...]`, `[..., K]` or `[..., K, L, L]`; with the batch last, `[L, L, K, ...]`."""
     rank = max(values.ndim - own_rank, 0)
     order = batch_order(layout, rank + lacks_bands)[:rank]
     batch, own = list(np.argsort(order)), list(range(rank, values.ndim))

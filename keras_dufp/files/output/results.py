@@ -10,6 +10,7 @@ import numpy as np
 import scipy.io
 from numpy.typing import ArrayLike
 
+from keras_dufp.arguments.torch_tensors import is_torch, to_numpy
 from keras_dufp.files.conversion.candidates import COVARIANCE_KEY
 from keras_dufp.files.conversion.channels import first_non_finite
 from keras_dufp.files.errors import FilePath, about
@@ -24,6 +25,7 @@ from keras_dufp.files.parts import complex_dtype
 
 NAMED_ARRAY_SUFFIXES = (".npz", ".mat", ".h5")
 BEAMFORMER_SUFFIXES = (".npy", *NAMED_ARRAY_SUFFIXES)
+_FORMS = ("[...]", "[..., K]", "of matrices")
 _MAX_MAT_BYTES = 2**31 - 1024  # MATLAB's limit on a variable before v7.3, less its header.
 
 
@@ -72,6 +74,7 @@ def save_results(
     channels: ArrayLike | None = None,
     error_covariance: ArrayLike | None = None,
     per_user: Mapping[str, ArrayLike] | None = None,
+    per_channel: Mapping[str, ArrayLike] | None = None,
     per_carrier: bool = False,
     user_antennas: int | None = None,
     sites: int | None = None,
@@ -87,6 +90,7 @@ def save_results(
         error_covariance: `[..., K, L, L]`, saved under this name for `read_covariance`.
         per_user: Real arrays `[..., K]` by name, such as rates. They keep their type, and are
             `[K, ...]` if the layout has its batch axes last.
+        per_channel: Real arrays `[...]` by name, such as a shortfall.
         per_carrier: Whether those arrays lack the last batch axis of the channels, the bands.
         user_antennas: As for `save_beamformers`.
         sites: As for `save_beamformers`.
@@ -98,9 +102,10 @@ def save_results(
     batch_last = has_batch_last(layout, is_matlab_file=suffix == ".mat")
     arrays = {}
     try:
-        for name, given in (per_user or {}).items():
-            values = _checked(name, given, suffix, is_matrix=False)
-            arrays[name] = arrange_companion(values, 1, layout, batch_last, per_carrier)
+        for rank, named in ((1, per_user), (0, per_channel)):
+            for name, given in (named or {}).items():
+                values = _checked(name, given, suffix, rank)
+                arrays[name] = arrange_companion(values, rank, layout, batch_last, per_carrier)
         if beamformers is not None:
             values = _checked("beamformers", beamformers, suffix)
             arrays["V"] = arrange_beamformers(values, layout, user_antennas, sites)
@@ -124,20 +129,20 @@ def save_results(
     with atomic_path(path, overwrite=overwrite) as temporary:
         try:
             with temporary.open("xb+") as file:
-                _write(file, {name: np.ascontiguousarray(a) for name, a in arrays.items()}, suffix)
+                _write(file, {name: np.asarray(a, order="C") for name, a in arrays.items()}, suffix)
         except OSError as error:
             problem = f"writing failed ({error.strerror or error}); check the free disk space"
             raise OSError(about(path, problem)) from error
 
 
-def _checked(name: str, given: ArrayLike, suffix: str, *, is_matrix: bool = True) -> np.ndarray:
-    values = np.asarray(given)
-    if values.dtype.kind not in "iufc" or values.ndim < 1 + is_matrix or values.size == 0:
+def _checked(name: str, given: ArrayLike, suffix: str, rank: int = 2) -> np.ndarray:
+    values = to_numpy(name, given) if is_torch(given) else np.asarray(given)
+    if values.dtype.kind not in "iufc" or values.ndim < rank or values.size == 0:
         raise ValueError(
-            f"{name} must be a non-empty numeric array {'of matrices' if is_matrix else '[..., K]'}"
-            f"; received shape {values.shape} and type {values.dtype.name}"
+            f"{name} must be a non-empty numeric array {_FORMS[rank]}; "
+            f"received shape {values.shape} and type {values.dtype.name}"
         )
-    dtype = complex_dtype(values.dtype) if is_matrix else values.dtype
+    dtype = complex_dtype(values.dtype) if rank == 2 else values.dtype
     if suffix == ".mat" and values.size * dtype.itemsize > _MAX_MAT_BYTES:
         raise ValueError(f"a .mat file holds less than 2 GiB of {name}; use .h5 or .npz")
     values = values.astype(dtype, copy=False)
