@@ -37,9 +37,11 @@ def format_of(path: str | None) -> int:
 
 
 def _digested(config: Any) -> Any:
-    """Steps without prices had no such setting before format 4, and their runs must go on."""
+    """A config without what format 4 added to steps without prices, so that their runs go on."""
     if isinstance(config, dict):
-        return {k: _digested(x) for k, x in config.items() if k != "priced" or x}
+        added = ["priced"] if config.get("priced") is False else []
+        added += ["build_config"] if config.get("class_name") == "FPAuxUpdate" else []
+        return {name: _digested(x) for name, x in config.items() if name not in added}
     return list(map(_digested, config)) if isinstance(config, list) else config
 
 

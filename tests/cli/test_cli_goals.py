@@ -26,6 +26,7 @@ LINK |= {"common_stream": True}
 FLAGS = "g.mat --layout matlab --error-variance 0.001 --weights 1,2 --min-rate 0.5,0 --demand inf,3"
 FLAGS += " --max-rate 4,5 --probes g.mat --probe-floor 1,0 --probe-cap inf,2 --common-stream"
 FLAGS += " --key H --effort fast --draws 40"
+START = dufp.Unfolded([dufp.RZFStart()])
 PAPER = "h.npy --layout paper"
 EFFICIENCY = "--objective energy-efficiency --circuit-power-dbm 30"
 
@@ -37,10 +38,21 @@ def files(folder, monkeypatch):
     monkeypatch.setattr(methods, "_LEAST_CHANNELS_PER_UPDATE", 4)
 
 
-def solved():
+def use_as_solver(monkeypatch, function):
+    """The real one takes a minute to compile for so many keywords, and has tests of its own."""
+    adaptive = methods._METHODS["adaptive"]._replace(function=function)
+    monkeypatch.setitem(methods._METHODS, "adaptive", adaptive)
+
+
+@pytest.fixture
+def solved(monkeypatch):
+    def beamform(H, objective, effort, gamma, **link):
+        return dufp.beamform(H, **link, model=START)
+
+    use_as_solver(monkeypatch, beamform)
     with pytest.warns(UserWarning, match="out of reach on 1 of 4"):
-        V = np.concatenate([dufp.beamform(x, **LINK, effort="fast") for x in np.split(H, 2)])
-    return V, dufp.assess(H, V, **LINK, num_draws=40)
+        halves = [dufp.beamform(x, **LINK, model=START) for x in np.split(H, 2)]
+    return (V := np.concatenate(halves)), dufp.assess(H, V, **LINK, num_draws=40)
 
 
 def read(command, model=None):
@@ -49,12 +61,12 @@ def read(command, model=None):
 
 
 @pytest.mark.slow
-def test_solve_saves_the_common_stream_and_the_shortfall_and_warns_once(capsys):
+def test_solve_saves_the_common_stream_and_the_shortfall_and_warns_once(solved, capsys):
     assert main(f"solve {FLAGS} --outage-rates --out V.mat".split()) == 0
     out, err = capsys.readouterr()
     (warning,) = re.findall("warning: (.*)", err)
     assert warning.startswith("2 of 8 channels fall short")
-    saved, (V, found) = scipy.io.loadmat("V.mat"), solved()
+    saved, (V, found) = scipy.io.loadmat("V.mat"), solved
     assert_allclose(saved["V"].transpose(2, 0, 1), V, atol=1e-5)
     assert np.flatnonzero(saved["shortfall"]).tolist() == [1, 6]
     assert_allclose(saved["shortfall"][:, 0], found.shortfall, atol=1e-5)
@@ -63,12 +75,12 @@ def test_solve_saves_the_common_stream_and_the_shortfall_and_warns_once(capsys):
 
 
 @pytest.mark.slow
-def test_evaluate_reports_the_goal_and_names_what_it_leaves_out(capsys):
+def test_evaluate_reports_the_goal_and_names_what_it_leaves_out(solved, capsys):
     assert main(f"evaluate {FLAGS} --out t.csv".split()) == 0
     assert re.search("left out: wmmse.* cannot honour --min-rate", capsys.readouterr().err)
     with open("t.csv") as file:
         (row,) = csv.DictReader(file)
-    _, found = solved()
+    _, found = solved
     for name in ("objective", "power", "shortfall"):
         assert_allclose(float(row[name]), getattr(found, name).mean(), rtol=1e-4)
     met = (found.readings[:, 0] > 0.999).sum() + 6
@@ -82,8 +94,7 @@ def test_baselines_are_scored_by_an_objective_that_only_the_solver_gets(run, mon
         asked.append((objective, circuit_power))
         return dufp.baselines.matched_filter(H, 1.0)
 
-    adaptive = methods._METHODS["adaptive"]._replace(function=beamform)
-    monkeypatch.setitem(methods._METHODS, "adaptive", adaptive)
+    use_as_solver(monkeypatch, beamform)
     rows = "--method adaptive --method matched-filter --error-variance 0 --draws 20"
     run(f"evaluate {PAPER} {EFFICIENCY} {rows} --out t.csv")
     assert asked[0] == ("energy_efficiency", 1) and asked[-1] == ("sum", None)
