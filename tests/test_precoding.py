@@ -157,6 +157,55 @@ def test_a_carrier_is_the_used_subcarriers():
     assert (G[used[0]] == G[used[2]]).all() and (G[used[2]] != G[used[3]]).all()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:The floors")
+def test_floors_and_probes_hold_in_sionnas_signal_model_on_the_used_subcarriers():
+    grid, streams, _, h = ofdm([[1], [1]], 2, 1, batch=1)
+    used = grid.effective_subcarrier_ind
+    h = h[..., :1, :].astype("complex64") * np.isin(np.arange(6), used)
+    rows = np.moveaxis(h[0, :, 0, 0, :, 0], -1, 0)
+    protected = reference.channels(6, 1, 4, seed=1)
+    probes = (reference.adjoint(protected) @ protected)[:, None]
+    goal = {"objective": "proportional_fair", "min_rate": [1.0, 0.5], "probe_cap": 0.01}
+    block = dufp.RobustPrecoder(grid, streams, effort="fast", **goal)
+    G = matrices_of(block, h, 0.1, probes=probes)[used]
+    assert_allclose(reference.power(protected[used] @ G), 0.01, rtol=0.02)
+    gains = abs(rows[used] @ G) ** 2
+    own = np.einsum("fkk->fk", gains)
+    rates = np.log2(1 + own / (gains.sum(-1) - own + 0.1))
+    assert (rates / goal["min_rate"] > 0.999).all()
+
+
+def test_a_common_stream_is_refused():
+    grid, streams, x, on_grid = ofdm([[1], [1]], 2, 1)
+    model = dufp.Unfolded([dufp.RZFStart(common_stream=True)])
+    for keywords in ({"common_stream": True}, {"model": model}):
+        with pytest.raises(ValueError, match="cannot honour `common_stream`"):
+            dufp.robust_precoding_matrix(h, 0.1, **keywords)
+        with pytest.raises(ValueError, match="cannot honour `common_stream`"):
+            dufp.RobustPrecoder(grid, streams, **keywords)
+        with pytest.raises(ValueError, match="cannot honour `common_stream`"):
+            dufp.RobustPrecoder(grid, streams)(x, on_grid, 0.1, **keywords)
+
+
+def test_each_keyword_of_a_goal_follows_the_used_subcarriers(monkeypatch):
+    grid, streams, x, h = ofdm([[1], [1]], 2, 1)
+    used, given = grid.effective_subcarrier_ind, {}
+
+    def beamform(H, **keywords):
+        given.update(keywords)
+        return H
+
+    monkeypatch.setattr("keras_dufp.precoding.matrix.beamform", beamform)
+    goal = {name: positive(6, 2) for name in ("min_rate", "demand", "max_rate")}
+    goal |= {"circuit_power": positive(6), "probes": reference.channels(6, 3, 4, 4)}
+    goal |= {name: positive(6, 3) for name in ("probe_floor", "probe_cap")}
+    dufp.RobustPrecoder(grid, streams, objective=np.sum, common_stream=False)(x, h, 0.1, **goal)
+    assert given["objective"] is np.sum
+    for name, value in goal.items():
+        assert_allclose(given[name], value[used])
+
+
 def test_the_block_names_what_is_wrong():
     grid, streams, x, h = ofdm([[1], [1]], 2, 2)
     block = dufp.RobustPrecoder(grid, streams)

@@ -8,6 +8,8 @@ import tensorflow as tf
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_keywords
 from keras_dufp.downlink.parameters import CELL_SIZES, LIMITS, stream_count
+from keras_dufp.layers.start import StartLayer
+from keras_dufp.models.driver import layers_in
 from keras_dufp.models.inference import beamform
 from keras_dufp.models.training.base import BeamformingModel
 
@@ -41,12 +43,14 @@ def robust_precoding_matrix(
         error_variance, weights, model: As for `beamform`, but with no error by default.
         **keywords: Any other of `beamform`, whose `H` is the adjoint of `h`. So `error_covariance`
             is `E[e^H e]` for a row's error `e`. A limit on power replaces the number of streams.
-            With `bands_per_precoder`, `h` is a carrier, `[..., F, K, M]`.
+            With `bands_per_precoder`, `h` is a carrier, `[..., F, K, M]`. A probe Q reads
+            `tr(G^H Q G)`, so `g^H g` reads the power that reaches a receiver with the row `g`.
+            `common_stream` is refused, since Sionna's receivers do not take such a stream away.
 
     Returns:
         `G`, a tensor `[..., M, K]`.
     """
-    check_options(precision, keywords)
+    check_options(precision, keywords | {"model": model})
     h = checks.check_matrices("h", h)
     given = {name: x for name, x in keywords.items() if x is not None}
     sizes = check_keywords({name: given[name] for name in CELL_SIZES if name in given})
@@ -73,6 +77,16 @@ def check_options(precision: str | None, keywords: dict[str, Any]) -> None:
         )
     for name in keywords.keys() - set(_KEYWORDS):
         raise TypeError(f"`{name}` is no keyword of a precoder. They are {_KEYWORDS}.")
+    if keywords.get("common_stream") or link_of_model(keywords.get("model")).get("common_stream"):
+        raise ValueError(
+            "A precoder for Sionna cannot honour `common_stream`, nor a model that has one: each "
+            "of Sionna's streams belongs to one receiver. `beamform` can."
+        )
+
+
+def link_of_model(model: Any) -> dict[str, Any]:
+    """The link that a model was made with, if any."""
+    return next((x.link() for x in layers_in(model) if isinstance(x, StartLayer)), {})
 
 
 def _noise_of(alpha: Any, h: Any, users: int) -> Any:

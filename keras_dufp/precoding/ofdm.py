@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
-from keras_dufp.downlink.parameters import AXES, group_size_of
+from keras_dufp.downlink.parameters import AXES, group_size_of, has_floors
 from keras_dufp.precoding.grid import (
     columns_of_subcarriers,
     next_used,
@@ -14,7 +14,12 @@ from keras_dufp.precoding.grid import (
     used_subcarriers,
 )
 from keras_dufp.precoding.idle_streams import with_faint_gains
-from keras_dufp.precoding.matrix import TYPE_OF_PRECISION, check_options, robust_precoding_matrix
+from keras_dufp.precoding.matrix import (
+    TYPE_OF_PRECISION,
+    check_options,
+    link_of_model,
+    robust_precoding_matrix,
+)
 
 _GRID_AXES = "num_ofdm_symbols, fft_size"
 
@@ -39,6 +44,9 @@ class RobustPrecoder:
 
     With `bands_per_precoder`, the used columns of `h` on each symbol are the bands of one carrier.
     The groups start at the first of them, and the objective is taken across them all.
+
+    Floors hold on the used subcarriers. Like the objective, they know nothing of what other
+    transmitters send, so count that in `alpha`.
 
     Args:
         resource_grid, stream_management: Sionna's. A receiver may have fewer streams than antennas.
@@ -119,7 +127,7 @@ class RobustPrecoder:
                 f"share. Received: {receivers.shape[1]} receivers of {links.shape[-2]} antennas"
             )
         keywords = keywords | {"user_antennas": size, "streams": each}
-        if _is_carrier(keywords):
+        if _skips_nulled(keywords):
             G = _on_used_bands(own, alpha, keywords, used)
         else:
             G = robust_precoding_matrix(own, alpha, **keywords)
@@ -160,13 +168,14 @@ class RobustPrecoder:
             )
 
 
-def _is_carrier(keywords: dict[str, Any]) -> bool:
-    start = getattr(keywords.get("model"), "start", None)
-    return bool(keywords.get("bands_per_precoder") or (start and group_size_of(start.link())))
+def _skips_nulled(keywords: dict[str, Any]) -> bool:
+    given = {name: x for name, x in keywords.items() if x is not None}
+    link = link_of_model(keywords.get("model")) | given
+    return bool(group_size_of(link)) or has_floors(link)
 
 
 def _on_used_bands(h: tf.Tensor, alpha: Any, keywords: dict[str, Any], used: np.ndarray) -> Any:
-    """Nulled subcarriers carry nothing, so they join no group and count in no user's rate."""
+    """Nulled subcarriers carry nothing, so they count in no group, no rate and no shortfall."""
     count = h.shape[3]
 
     def on_used(name: str, value: Any, axis: int) -> Any:
