@@ -55,6 +55,7 @@ OPTIONS = {
     "relative": [True],
     "error_model": [dufp.ChannelAgeing(3.0, 3.5e9, 1e-3)],
     "skips_layers": [True],
+    "priced": [False],
     "key": ["noise"],
     "score_on": ["start", "input"],
 }

@@ -57,6 +57,7 @@ class Decoding(NamedTuple):
     # `max_rate` bends that.
     benefit: Matrix
     bend: Matrix | None
+    stiff: BlockDiagonal  # u, and more near `max_rate`, whose corner also bends what others do
 
     @property
     def own_part(self) -> Matrix:
@@ -128,6 +129,7 @@ def _decoding(
 ) -> Decoding:
     """It uses `T^-1 own = I^-1 own (1 + g)^-1`, which keeps a user's weak streams exact."""
     rates, shrink, bend = heard.rates(), (1 + heard.g).inverse_root.adjoint, None
+    whitened, stiff = heard.interference.solve(heard.own), None
     if link.max_rate is not None and caution.softness is not None:
         basis = eigenbasis(heard.g)
         g = eigenvalues(heard.g, basis)
@@ -137,10 +139,11 @@ def _decoding(
         )
         rates = group_sums(capped.value, link.users)
         shrink = basis.scaled(root(capped.slope) * rsqrt(1 + g))
+        stiff = whitened @ basis.scaled(root(capped.slope + capped.bend) * rsqrt(1 + g))
         bend = basis.scaled(root(capped.bend / LN2) * (g / (1 + g))).gram.diagonal
-    u = heard.interference.solve(heard.own) @ shrink
+    u = whitened @ shrink
     benefit = (shrink.gram @ heard.g).diagonal
-    return Decoding(columns, heard, Y, rates, u, u @ shrink.adjoint, benefit, bend)
+    return Decoding(columns, heard, Y, rates, u, u @ shrink.adjoint, benefit, bend, stiff or u)
 
 
 def in_columns(decoding: Decoding, row: Matrix) -> Matrix:

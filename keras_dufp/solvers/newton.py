@@ -71,7 +71,7 @@ def newton_step(
     worth = coupled(model.worth)
     market = lagrangian.market(link, at, model.response, worth)
     found = prices.cleared(market, link.bands, duals.multipliers, duals.pulling)
-    length = root(maximum(coupled(found.prices.dot(found.changes)), 0) / worth) / tuning.TRUST
+    length = root(maximum(coupled(found.prices.dot(found.changes)), 0) / worth) / tuning.trust(link)
     share = (1 / maximum(length, 1)).settle()
 
     old = beside([duals.forms, duals.rates])
@@ -145,7 +145,6 @@ def _model(link: Link, at: Measured, duals: Duals) -> _Model:
     costs = maximum(costs, -costs).column_sums
     net = (slopes[count:, :].column_inner(duals.rates.T) if is_priced else slopes[count, :]) / 2
     bend = maximum(2 * benefit - net, benefit) + costs
-    bend += 2 * by_column("bend") if link.max_rate else 0.0
     worth = maximum(benefit.row_sums, costs.row_sums * tuning.WORTH_OF_FORMS) + tuning.LEAST_WORTH
 
     if held := held_users(link):
@@ -153,12 +152,14 @@ def _model(link: Link, at: Measured, duals: Duals) -> _Model:
         rates = maximum(duals.rates[:, : link.users], 0)
         least = held * (tuning.LEAST_HELD * rates.dot(held) / maximum(held.row_sums, 1))
         pairs[0] = pairs[0][0], of_bands(link, maximum(rates, least))
-    first, *rest = (d.u.gram * w for d, w in pairs)
+    first, *rest = (d.stiff.gram * w for d, w in pairs)
     curvature = sum(rest, first)
     D = _ridge(link, at, duals, curvature.trace, worth)
     A, least = quadratic.matrix(link, curvature, D), tuning.LEAST_BEND * worth
-    # The metric's own step already takes each power a part of the way.
-    stride = maximum(1 / (bend + least) - 1 / (V.column_inner(A @ V).small + least), 0) / 2
+    # The metric's own step already takes each power a part of the way, or past a cap's corner.
+    of_metric = V.column_inner(A @ V).small + least
+    bend = minimum(bend + least, of_metric) + (2 * by_column("bend") if link.max_rate else 0.0)
+    stride = (1 / bend - 1 / of_metric) / 2
     J, turns = quadratic.preconditioned(link, A, D.diagonal, J)
     response = 2 * J.inner(turns).small + (slopes * stride) @ slopes.T
     return _Model(A, turns, slopes, stride, response, worth)

@@ -12,11 +12,15 @@ from keras_dufp.downlink.objectives import OF_RATES_ALONE
 AIM = 0.9
 # For `Caution`. The last two are for each standard deviation that the quantile lies deep.
 OWN, FOREIGN, MARGIN = 0.3, 0.18, 0.5
+# The least rate also suffers in full from the fading of its own signal.
+OWN_OF_LEAST = 1.0
 # The corner of `max_rate` sharpens from the first to the second.
 SOFTNESS = (0.5, 0.15)
 
 # A step. The longest is this in the metric, over the root of the Lagrangian's size.
 TRUST = 0.5
+# The same where nothing can overshoot: in a sum under one limit.
+TRUST_OF_SUMS = 1.0
 # In one step, the logarithm of a column's norm grows by at most this, and the power falls to this.
 LONGEST_GROWTH, LEAST_POWER_RATIO = 1.0, 0.2
 # These keep the metric positive: as a share of the noise's load, and of the Lagrangian's size.
@@ -58,7 +62,7 @@ ITERATIONS = {
     "proportional_fair": (3, 6, 30),
     "max_min": (6, 12, 40),
     "sum on a carrier": (3, 9, 48),
-    "fair carrier": (6, 14, 60),
+    "bent carrier": (6, 14, 60),  # By proportional fairness or `max_rate`
 }
 
 
@@ -66,7 +70,8 @@ def caution(link: Link, gamma: float, softness: tf.Tensor | float) -> Caution:
     """The quantile of one band suffers more from other beams' errors than a mean does."""
     deep = max(outage.depth(gamma), 0)
     foreign = 1 + (FOREIGN * deep if link.bands.length == 1 else 0)
-    return Caution(foreign, OWN, MARGIN * deep, softness, gamma * AIM)
+    own = OWN_OF_LEAST if link.goal.objective == "max_min" else OWN
+    return Caution(foreign, own, MARGIN * deep, softness, gamma * AIM)
 
 
 def has_hard_rows(link: Link) -> bool:
@@ -75,13 +80,21 @@ def has_hard_rows(link: Link) -> bool:
     return not (is_lumped and link.structure.has_one_limit and link.goal.probes is None)
 
 
+def _is_plain_sum(link: Link) -> bool:
+    return link.goal.objective == "sum" and link.max_rate is None
+
+
+def trust(link: Link) -> float:
+    return TRUST_OF_SUMS if _is_plain_sum(link) and not has_hard_rows(link) else TRUST
+
+
 def iterations(link: Link, effort: str) -> int:
     """Problems of the rates alone need few. Multipliers and a choice of few streams take time."""
     goal, kind = link.goal, "any"
     has_terms = link._replace(goal=goal._replace(objective="sum")).has_goal
     if goal.objective in OF_RATES_ALONE and not has_terms:
         if link.bands.length > 1 and goal.objective != "max_min":
-            kind = "sum on a carrier" if goal.objective == "sum" else "fair carrier"
+            kind = "sum on a carrier" if _is_plain_sum(link) else "bent carrier"
         elif link.bands.length == 1 and goal.objective != "sum" and not link.structure.is_carrier:
             kind = goal.objective
     is_slow = kind != "any" and (link.total_streams is not None or not link.structure.has_one_limit)
