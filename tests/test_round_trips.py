@@ -85,6 +85,8 @@ def made(cls, rng):
     options |= mix(rng, OPTIONS, own + ["trainable"] * issubclass(cls, keras.layers.Layer), 0.4)
     if "noise" in own:
         options |= link_mix(rng, PARAMETERS if cls is dufp.DLUI else KEYWORDS)
+    if "min_rate" in options or cls is dufp.FPAuxUpdate:
+        options.pop("priced", None)
     if "error_covariance" in options:
         options.pop("error_model", None)
     if cls is dufp.PowerProjection:

@@ -18,12 +18,13 @@ from keras_dufp.algebra.linear import Linear, joined
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import above, beside
 from keras_dufp.downlink.constraints import Row
-from keras_dufp.downlink.link import TINY
 
 # A constraint is this many times as stiff as what it holds. More would lose digits in float32.
 _STIFFNESS = 300.0
 # A row whose gradient vanishes still gives way by this share of its size.
 _LEAST_GIVE = 0.1
+# A row counts as met exactly within this share of its size, so that rounding decides nothing.
+_NEAR = 1e-4
 # Each pass corrects which rows pull.
 _PASSES = 2
 # Of a diagonal entry, for each row. The objective may be stiffer than the type can tell.
@@ -100,7 +101,7 @@ def cleared(market: Market, bands: Bands, multipliers: Matrix, pulling: Matrix) 
         over(sizes, 0) * _STIFFNESS / (give + 1e-24),
         multipliers * over(sizes, 0),
     )
-    pulling = with_bends(maximum(pulling, over(TINY - slack, 0)), 0) + is_bend
+    pulling = with_bends(maximum(pulling, over(_NEAR * sizes - slack, 0)), 0) + is_bend
     at_rest, stiffness = with_bends(multipliers - stiffness * slack, 0), with_bends(stiffness, 1)
 
     # Summed over the groups, the parts of a shared row give the row.

@@ -33,7 +33,7 @@ class FPAuxUpdate(StateLayer):
     Args:
         preconditioned: Whether to prepare for preconditioned `PGDStep`s. It then first
             extrapolates V from the last such layer, and adds the errors' power to `I_k`.
-        priced: If false, the steps ascend the plain sum rate, whatever the problem. Models that
+        priced: If false, the steps ascend the plain sum rate, whatever the objective. Models that
             were stored without prices have that.
 
     Attributes:
@@ -61,8 +61,12 @@ class FPAuxUpdate(StateLayer):
             self.price_step = self.add_weight(shape=(), initializer="ones", name="price_step")
 
     def sets_prices(self, link: Link) -> bool:
-        if link.structure.has_common_stream and not self.priced:
-            raise ValueError("With priced=False, the layers cannot honour `common_stream`.")
+        terms = link.goal.min_rate or link.goal.demand or link.goal.probes
+        if not self.priced and (terms or link.structure.has_common_stream):
+            raise ValueError(
+                "With priced=False, the layers cannot honour `min_rate`, `demand`, `probes` or "
+                "`common_stream`."
+            )
         return self.priced and priced_steps.applies(link)
 
     def lasting(self, link: Link, at: Stage) -> dict[str, Matrix]:

@@ -211,7 +211,9 @@ def compile_ahead(
             power or another noise for each user, need no other program.
 
     Raises:
-        RuntimeError: If `native` is set, and there is no C compiler.
+        RuntimeError: If `native` is set, and no C compiler works or its result cannot be loaded.
+        ValueError: If `beamform` refuses the keywords; or if `native` is set, and C cannot carry a
+            layer or an operation of the `objective`, or the code differs from Keras.
     """
 
     def each(name: str, counts: Any) -> list[int]:

@@ -25,6 +25,8 @@ from keras_dufp.downlink.slopes import slopes_of
 _PENALTY = 4.0
 # The penalty is in the logarithm of the share that is met, so that giving a floor up never pays.
 _LEAST_SHARE = 1e-9
+# The quantile's own noise would make training too cautious, so it is read a little high.
+_LENIENCE = 0.3
 # In standard deviations of the count of draws under the quantile.
 _CONFIDENCE = 3.5
 
@@ -59,7 +61,7 @@ def training_draws(
     if not link.has_floors:
         return draw(link.goal.objective)
     draws = objective_draws(link, V, rates := draw(None))
-    reached, _ = shares(link, V, rates, rank_of(gamma, rates))
+    reached, _ = shares(link, V, rates, rank_of(gamma, rates, _LENIENCE))
     typical = drawn.outcome(link, V, sampled_rows(tf.reduce_mean(rates, -1, True), link.users))
     scale = slopes_of(link.goal.objective, typical).scale.stopped
     return (
@@ -77,7 +79,7 @@ def share_met(link: Link, V: Matrix, rates: tf.Tensor, gamma: float) -> tf.Tenso
     return 1 - missed.data[:, 0, 0, 0]
 
 
-def rank_of(gamma: float, draws: tf.Tensor, side: int = 0) -> int:
+def rank_of(gamma: float, draws: tf.Tensor, side: float = 0) -> int:
     """That of the quantile; or with a `side` of -1 or 1, that of an end of its interval."""
     count = draws.shape[-1]
     doubt = _CONFIDENCE * math.sqrt(count * gamma * (1 - gamma))

@@ -45,13 +45,17 @@ class Point(NamedTuple):
 def solve(link: Link, effort: str, gamma: float, V: Matrix | None = None) -> tuple[Matrix, Duals]:
     """From V, or else from a start of its own. The result keeps all limits and caps."""
     in_span = link.structure._replace(user_antennas=1, is_carrier=False, has_common_stream=False)
-    if V or not in_span.is_textbook or link.bands.size > 1 or link.H.rows <= link.H.columns:
-        return _iterated(link, effort, gamma, first_beams(link) if V is None else V)
-    # Nothing is gained outside the span of the channels, so L drops out.
-    basis = orthonormal_basis(link.H)
-    narrow = link._replace(H=(basis.adjoint @ link.H).suited)
-    V, duals = _iterated(narrow, effort, gamma, first_beams(narrow))
-    return forms.within_caps(link, basis @ V.like(basis)), duals
+    channels = link.bands.side_by_side(link.H)
+    if V or not in_span.is_textbook or channels.rows <= channels.columns:
+        V, duals = _iterated(link, effort, gamma, V or first_beams(link))
+    else:
+        # Nothing is gained outside the span of a group's channels, so L drops out.
+        basis = orthonormal_basis(channels)
+        narrow = link._replace(H=(link.bands.spread(basis).adjoint @ link.H).suited)
+        V, duals = _iterated(narrow, effort, gamma, first_beams(narrow))
+        V = (basis @ V.like(basis)).like(link.H)
+    # Where only the rates count, more power raises all of them.
+    return forms.within_caps(link, V, fills=link.goal.objective in OF_RATES_ALONE), duals
 
 
 def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix, Duals]:
@@ -82,8 +86,7 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
 
     first = Point(V, V, zeros_like(V), no_duals(link), selection.first_schedule(link, V))
     end = repeat(count, iterate, first)
-    # More power raises every rate.
-    return forms.within_caps(link, end.last, link.goal.objective in OF_RATES_ALONE), end.duals
+    return end.last, end.duals
 
 
 def _agreement(step: Matrix, last: Matrix, V: Matrix) -> Matrix:
