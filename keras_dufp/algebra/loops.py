@@ -48,6 +48,25 @@ def repeat(count: Any, body: Callable[[tf.Tensor, Carry], Carry], carry: Carry) 
     return _nest(last, carry)
 
 
+def where_needed(needed: Matrix, body: Callable[[Carry], Carry], carry: Carry) -> Carry:
+    """`body(carry)` for the matrices with a 1 in `needed`. If there are none, it does not run."""
+
+    def chosen(old: Carry) -> Carry:
+        return tf.nest.map_structure(lambda x, y: x * needed + y * (1 - needed), body(old), old)
+
+    is_needed = tf.reduce_max(needed.data) > 0
+    if tf.executing_eagerly():
+        return chosen(carry) if is_needed else carry
+    # C takes both branches of a condition, but it does leave a loop early.
+    last = tf.while_loop(
+        lambda goes_on, _: goes_on,
+        lambda _, x: (tf.constant(False), _tensors(chosen(_nest(x, carry)), carry)),
+        (is_needed, _tensors(carry, carry)),
+        maximum_iterations=1,
+    )[1]
+    return _nest(last, carry)
+
+
 def trajectory(count: int, body: Callable[[tf.Tensor, Carry], Carry], start: Carry) -> list[Carry]:
     """`repeat`, which gives the carry after each round."""
     if count == 1 or tf.executing_eagerly() or for_converters():

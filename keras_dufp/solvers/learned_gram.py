@@ -22,6 +22,7 @@ from keras_dufp.algebra.entrywise import (
     softplus,
     zeros_like,
 )
+from keras_dufp.algebra.loops import repeat, where_needed
 from keras_dufp.downlink.limits import unit_columns
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.outage import by_delta_method
@@ -62,6 +63,9 @@ _LEAST_LOG_SHARE, _GREATEST_LOG_LOAD, _LOG_WEIGHT = -25.0, 40, Scaling(-20, 20)
 _SWITCHED_OFF, _NO_BEAM = -1e4, 1e15
 # Sums of exponentials within these bounds, and their gradients, fit in float32 with no shift.
 _LOGIT, _NOTHING = Scaling(-65, 65), 1e-33
+# With four antennas for each user, the last layers alone lose under 0.03 % from a start in which
+# each beam keeps this share of its user's gain, and no user's power is off by more than this.
+_FINISHING_LAYERS, _AMPLE_ALIGNMENT, _SLIGHT_PROFIT = 2, 0.4, 0.1
 
 
 class Shares(NamedTuple):
@@ -132,6 +136,16 @@ class LearnedGram(Rule[Shares]):
         # The two shares agree at a stationary point, so moving between them speeds convergence.
         log_share += _DUALITY * duality * _DUALITY_GAP(log_uplink - log_share) + _BOOST * boost
         return Shares(mix, coupling, self._log_shares(log_share), memory)
+
+    def run_as_needed(self, at: Shares) -> Shares:
+        """All layers; but only the last ones from a start that leaves next to nothing to earn."""
+        first, active = self.network.layers - _FINISHING_LAYERS, self.geometry.active
+        is_off = over(self._propose(at).log_profit.abs2, _SLIGHT_PROFIT**2)
+        is_crowded = over(_AMPLE_ALIGNMENT - at.coupling.diagonal, 0)
+        at = where_needed(
+            over((is_off + is_crowded).dot(active), 0), lambda x: self.run(x, first), at
+        )
+        return repeat(_FINISHING_LAYERS, lambda index, x: self.iterate(index + first, x), at)
 
     def finish(self, at: Shares) -> Matrix:
         return gram.with_shares(self.geometry, at.mix, exp(at.log_share / 2) * self.geometry.active)

@@ -27,6 +27,8 @@ _CAUTION = 1.25
 # With so many antennas for so many users, the first layers earn under 0.1 % on 3GPP's channels.
 # With half of those antennas they earn up to 0.6 %. Idle users fill up to the same multiple.
 _AMPLE_ANTENNAS, _FOR_USERS = 64, 8
+# With so many, a start is often nearly as good as the layers can make it.
+_ROOMY_ANTENNAS = 32
 
 
 class Effort(NamedTuple):
@@ -102,12 +104,15 @@ def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Mat
     selects = how.effort in ("default", "best")
     if how.skips_layers and link.structure.is_textbook:
         network = network.last(needed_layers(network.layers, link.H.rows, link.users))
+    is_roomy = link.users <= link.H.rows // _ROOMY_ANTENNAS * _FOR_USERS
+    may_stop = is_roomy and how.guarded and how.skips_layers and network.layers > 2
 
     def refine(link: Link) -> Matrix:
         cautious = _cautious(link, how.gamma)
         if link.structure.is_textbook:
             rule = LearnedGram(cautious, network, selects)
-            end = rule.run(rule.start(V) if V else rule.start_from_rzf(), network.layers)
+            first = rule.start(V) if V else rule.start_from_rzf()
+            end = rule.run_as_needed(first) if may_stop else rule.run(first, network.layers)
             return rule.finish(rule.or_one_user(end, link, how.gamma) if how.guarded else end)
         link = cautious.with_unit_weights()
         link = search.without_duplicates(link) if selects else link

@@ -77,3 +77,14 @@ def test_a_run_of_format_2_goes_on_with_its_own_model(flags, digest, tmp_path, m
                 *f"--layout paper --checkpoint run.npz --out m.keras {flags}".split(),
             ]
         )
+
+
+def test_stopping_early_loses_next_to_nothing_and_minds_each_channel_alone():
+    H = reference.channels(4, 32, 8).astype("complex64")
+    H[2:, :, 1] = H[2:, :, 0] + 0.2 * H[2:, :, 1]
+    stopping, whole = (dufp.AdaptiveBeamformer.pretrained(skips_layers=x) for x in (True, False))
+    V, expected = stopping(H).numpy(), whole(H).numpy()
+    assert abs(V[:2] - expected[:2]).max() > 1e-4
+    assert (reference.wsr(H, V) > 0.999 * reference.wsr(H, expected)).all()
+    assert_allclose(V[2:], expected[2:], atol=1e-4)
+    assert_allclose(stopping(H[:2]), V[:2], atol=1e-4)
