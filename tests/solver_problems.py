@@ -49,7 +49,8 @@ KINDS = {
         {"bands_per_precoder": 4, "antenna_power": 2.5}, bands=(1, 0.5, 1)
     ),
     "all keywords of a carrier": Kind(
-        EVERYTHING | {"bands_per_precoder": 2, "total_streams": 3, "max_rate": [3.0, 2.5, 4.0]}, bands=(1, 2, 1)
+        EVERYTHING | {"bands_per_precoder": 2, "total_streams": 3, "max_rate": [3.0, 2.5, 4.0]},
+        bands=(1, 2, 1),
     ),
 }
 

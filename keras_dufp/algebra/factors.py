@@ -9,8 +9,8 @@ from keras_dufp.algebra.layout import Layout
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.matrix import Matrix, eye
 
-# Each step raises a small eigenvalue 2.5 times. The last two bring all of them near 1.
-_SIGN_STEPS = (*[1.65] * 7, 1.35, 1.05)
+# With these scales, eigenvalues from a thousandth of the norm up all come near 1.
+_SIGN_STEPS = (1.7, 1.7, 1.7, 1.7, 1.695, 1.638, 1.503, 1.267, 1.061, 1.003)
 # Of a column's own power. What is left of it after the others is then rounding.
 _NO_NEW_DIRECTION = {tf.float32: 1e-10, tf.float64: 1e-24}
 

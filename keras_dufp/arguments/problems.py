@@ -123,6 +123,12 @@ def simplest(problem: Keywords) -> dict[str, Any]:
         profile == profile[..., :1]
     ).all():
         problem["error_variance"] = problem.pop("error_profile")[..., 0]
+    for name in LIMITS[1:]:
+        # No antenna or site can use more than all the power.
+        pair = [problem.get(x) for x in (name, "power")]
+        is_known = all(isinstance(x, np.ndarray) for x in pair) and "serving" not in problem
+        if is_known and np.min(pair[0]) >= np.max(pair[1]):
+            del problem[name]
     if matrix_size(problem)[0] == 1 and problem.keys() & set(LIMITS) == {"antenna_power"}:
         problem["site_power"] = problem.pop("antenna_power")
     return problem

@@ -242,9 +242,9 @@ def _probes(link: Link, problem: Keywords, given: Callable[[str], Any]) -> Probe
     bands, forms, floor, cap = link.bands, *map(given, ("probes", "probe_floor", "probe_cap"))
     # Squares of a path loss would underflow, so the greatest entry is taken out first.
     greatest = row_max(maximum(forms, -forms))
-    forms = forms / (greatest + 1 - over(greatest, 0))
+    forms = forms / (greatest + (1 - over(greatest, 0)))
     norm = sqrt(maximum(forms.abs2.row_sums, 1))
-    unit = ((greatest + 1 - over(greatest, 0)) * norm).T.like(link.H)
+    unit = ((greatest + (1 - over(greatest, 0))) * norm).T.like(link.H)
     unit *= bands.spread(link.root_power.abs2)
     floor, cap = (x and minimum(x, unit * NO_BOUND**0.5) / unit for x in (floor, cap))
     forms, unit = forms / norm, unit * link.presence

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 def _max_min(x: Outcome) -> Matrix:
     on = over(x.weights, 0)
-    return -row_max(-(x.rates / (x.weights + 1 - on) + _NO_MINIMUM * (1 - on))) * row_max(on)
+    return -row_max(-(x.rates / (x.weights + (1 - on)) + _NO_MINIMUM * (1 - on))) * row_max(on)
 
 
 # Own objectives join these under a digest of their program.

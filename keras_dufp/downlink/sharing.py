@@ -21,10 +21,10 @@ def least(row: Matrix, counts: Matrix) -> Matrix:
 def water_level(rates: Matrix, weights: Matrix, amount: Matrix | None) -> Matrix:
     """The greatest t for which `amount` lifts every rate to t times its weight."""
     on = over(weights, 0)
-    levels = (rates / (weights + 1 - on)).settle()
+    levels = (rates / (weights + (1 - on))).settle()
     if amount is not None:
         under = (1 - over(levels.T - levels, 0)) * on.T
-        levels = (under.column_inner(rates.T) + amount) / (under.column_inner(weights.T) + 1 - on)
+        levels = (under.column_inner(rates.T) + amount) / (under.column_inner(weights.T) + (1 - on))
     return least(levels, on)
 
 

@@ -91,7 +91,7 @@ def shares(link: Link, V: Matrix, rates: tf.Tensor, rank: int) -> tuple[Matrix, 
     goal, reached, exists = link.goal, [], []
 
     def share(value: Matrix, floor: Matrix) -> Matrix:
-        return (value * over(floor, 0) + 1 - over(floor, 0)) / (floor + 1 - over(floor, 0))
+        return (value * over(floor, 0) + (1 - over(floor, 0))) / (floor + (1 - over(floor, 0)))
 
     if goal.min_rate:
         floor = drawn.of_carriers(link, goal.min_rate)

@@ -109,13 +109,15 @@ def adapted(link: Link, V: Matrix) -> Matrix:
     """A start for the sum rate, with any common stream, away from caps, and at a suitable power."""
     if link.structure.has_common_stream:
         V = beside([V * inverse_root(V.power), _common_beam(link) * tuning.COMMON_AMPLITUDE])
-    if (probes := link.goal.probes) and probes.cap:
-        A = forms.of_probes(link, 1 / (probes.cap + TINY)) + eye(V.rows, V.dtype)
+    V, probes = filled(link, V), link.goal.probes
+    if link.goal.objective not in OF_RATES_ALONE and not (probes and probes.floor):
+        V *= _best_scale(link, V)
+    if probes and probes.cap:
+        A = forms.of_probes(link, V.power / (probes.cap + tuning.DEEPEST_NULL * V.power + TINY**2))
+        A += eye(V.rows, V.dtype)
         turned = link.served_part(ridge.inverse(A, zeros_like(V.power) + 1) @ V)
         V = unit_columns(turned.like(V)) * root(V.column_power)
-    V = forms.within_caps(link, filled(link, V))
-    is_scaled = link.goal.objective not in OF_RATES_ALONE and not (probes and probes.floor)
-    return V * _best_scale(link, V) if is_scaled else V
+    return forms.within_caps(link, V)
 
 
 def _common_beam(link: Link) -> Matrix:

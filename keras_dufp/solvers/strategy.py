@@ -66,6 +66,10 @@ def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidat
         return V, duals.extras
 
     found, extras = run(link, V)
+    if link.goal.min_rate and link.total_streams and link.bands.groups > 1:
+        # Floors make prices leap, which misleads the selection. A fair schedule is a safer start.
+        fair = link._replace(goal=Goal("proportional_fair", probes=link.goal.probes))
+        return [Candidate(found), Candidate(run(link, run(fair, None)[0])[0], 0)]
     if not (link.structure.has_common_stream and extras):
         return [Candidate(found)]
     candidates = [Candidate(found, shares=extras[:, extras.columns - link.users :])]

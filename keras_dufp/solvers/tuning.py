@@ -42,6 +42,8 @@ LEAST_STEP, GREATEST_GRADIENT = 1e-7, 1e4
 COMMON_AMPLITUDE, COMMON_ITERATIONS = 1.5, 6
 # So many powers are tried, down to this share of the limit.
 SCALES, LEAST_SCALE = 17, 1e-8
+# The first beams spare a capped probe down to this share of their power.
+DEEPEST_NULL = 1e-4
 # The norms of the first beams differ by up to this share from group to group.
 STAGGER = 0.2
 

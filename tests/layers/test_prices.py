@@ -76,7 +76,7 @@ def test_a_stock_model_gives_the_beams_of_ours_and_draws_the_objective():
 def test_the_steps_know_of_max_rate_unless_their_weights_were_stored_without_prices(tmp_path):
     X = H[:8] * np.float32([3, 0.5, 0.5])
     old, new = (
-        dufp.UIDUFP(3, 2, preconditioned=True, max_rate=2.0, priced=x) for x in (False, True)
+        dufp.UIDUFP(6, 3, preconditioned=True, max_rate=2.0, priced=x) for x in (False, True)
     )
     V = old(X)
     told, ignored = (np.mean(dufp.wsr(X, x, max_rate=2.0)) for x in (new(X), V))
