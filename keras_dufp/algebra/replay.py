@@ -5,7 +5,9 @@ So functions that differ only in their constants and variables share all that is
 
 import hashlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,6 +18,10 @@ from keras_dufp.algebra.subgraphs import called_graph
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 # With a variable's value in place of its handle, these read it.
 _READS = {"ReadVariableOp": "Identity", "ResourceGather": "Gather"}
+# In the names of a program's operations, and of those of its gradient.
+SCOPE = "dufp_objective"
+
+_noted: ContextVar[dict | None] = ContextVar("noted", default=None)
 
 
 class Unreplayable(Exception):
@@ -44,6 +50,12 @@ class Program:
 
     def __call__(self, inputs: Sequence[tf.Tensor], values: tf.Tensor) -> tf.Tensor:
         """It computes in the type of `values`, whichever it was traced in."""
+        if (noted := _noted.get()) is not None:
+            noted[self] = [x.shape for x in (*inputs, values)]
+        with tf.name_scope(SCOPE):
+            return self._run(inputs, values)
+
+    def _run(self, inputs: Sequence[tf.Tensor], values: tf.Tensor) -> tf.Tensor:
         results, numbers = list(inputs), values
 
         def retyped(x: Any) -> Any:
@@ -61,6 +73,17 @@ class Program:
                 found = getattr(tf.raw_ops, operation)(**given, **settings)
             results += tf.nest.flatten(found)
         return results[self.result]
+
+
+@contextmanager
+def noting_programs() -> Iterator[dict[Program, list[tf.TensorShape]]]:
+    """Collects the programs that are called within it, with the shapes of inputs and numbers."""
+    noted: dict[Program, list[tf.TensorShape]] = {}
+    token = _noted.set(noted)
+    try:
+        yield noted
+    finally:
+        _noted.reset(token)
 
 
 def program_of(function: Any) -> tuple[Program, list[Any]]:

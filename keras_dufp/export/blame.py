@@ -3,13 +3,17 @@
 import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_dufp.algebra.replay import SCOPE
+from keras_dufp.export.patching import wrapped
+
 _LABEL = re.compile(r"layer\.(\d+)\.")
+_SLOPE = re.compile(rf"{SCOPE}\w*/([A-Za-z0-9]+)(?:_\d+)?_grad")
 _LONGEST_REASON = 160
 _MOST_SUSPECTS = 3
 
@@ -26,6 +30,10 @@ class ExportFailure(Exception):
         reason = " ".join(self.reason.split()).rstrip(".")
         if len(reason) > _LONGEST_REASON:
             reason = reason[:_LONGEST_REASON] + ".."
+        if SCOPE in self.evidence:
+            slope = _SLOPE.search(self.evidence)
+            use = f", for the slope of {slope[1]}" if slope else ""
+            return f"Cannot export this `objective` to {target}: {reason}{use}."
         if indices := _first_labels(self.evidence):
             return f"Cannot export the layer {_title(layers[indices[-1]])} to {target}: {reason}."
         own = {type(layer): layer for layer in reversed(layers) if _is_custom(layer)}
@@ -40,31 +48,24 @@ def labelled(layers: Sequence[keras.Layer]) -> Iterator[None]:
 
     Keras's own scopes are ambiguous: `dense_1` may be a layer, or the second call of `dense`.
     """
-    own_calls = [vars(layer).get("call") for layer in layers]
-    for index, layer in enumerate(layers):
-        vars(layer)["call"] = _in_scope(layer.call, f"layer.{index}.")
-    try:
+    with ExitStack() as stack:
+        for index, layer in enumerate(layers):
+            around = functools.partial(_in_scope, f"layer.{index}.")
+            stack.enter_context(wrapped(layer, "call", around))
         yield
-    finally:
-        for layer, call in zip(layers, own_calls, strict=True):
-            del vars(layer)["call"]
-            if call is not None:
-                vars(layer)["call"] = call
 
 
 def label_of(name: str) -> str | None:
     """The innermost label in the name of an operation."""
+    if SCOPE in name:
+        return slope[0] if (slope := _SLOPE.search(name)) else SCOPE
     indices = _LABEL.findall(name)
     return f"layer.{indices[-1]}." if indices else None
 
 
-def _in_scope(call: Callable, label: str) -> Callable:
-    @functools.wraps(call)
-    def scoped(*args: Any, **kwargs: Any) -> Any:
-        with tf.name_scope(label):
-            return call(*args, **kwargs)
-
-    return scoped
+def _in_scope(label: str, call: Callable, /, *args: Any, **kwargs: Any) -> Any:
+    with tf.name_scope(label):
+        return call(*args, **kwargs)
 
 
 def _first_labels(text: str) -> list[int]:

@@ -9,12 +9,21 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
-from keras_dufp.downlink.parameters import AXES, CELL_ARRAYS, PARAMETERS, full_shape, group_size_of
+from keras_dufp.downlink.parameters import (
+    AXES,
+    CELL_ARRAYS,
+    PARAMETERS,
+    TABLE,
+    full_shape,
+    group_size_of,
+)
 from keras_dufp.export import signature
 from keras_dufp.export.signature import CHANNEL, Specs
 
 # In the order of an export's arguments.
 LINK_INPUTS = (*PARAMETERS, *CELL_ARRAYS)
+# Programs call the exports of carriers without it, so it takes a `keras.Input` or an example.
+ONLY_IF_NAMED = {"max_rate"}
 
 _NAME_BY_KERAS = re.compile(r"(input_layer|keras_tensor)(_\d+)?")
 
@@ -155,7 +164,7 @@ def varies_by_band(name: str, link: Mapping[str, Any]) -> bool:
 
 
 def link_type(name: str) -> tf.DType:
-    return tf.complex64 if name == "error_covariance" else tf.float32
+    return tf.complex64 if TABLE[name].is_complex else tf.float32
 
 
 def check_sizes_occur(sizes: Sizes, specs: list[tf.TensorSpec], user_antennas: int) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.export.folding import folded
+from keras_dufp.export.gradients import plain_form
 from keras_dufp.export.rewriting import copy
 
 # The last two only reshape if they cut nothing, or move only axes of length 1.
@@ -18,6 +19,8 @@ _MOST_TERMS, _MOST_TRANSPOSED_COLUMNS = 32, 8
 def shortened(op: tf.Operation, *inputs: tf.Tensor) -> Any:
     if constants := folded(op, *inputs):
         return constants
+    if (plain := plain_form(op, *inputs)) is not None:
+        return plain
     if op.type in _RESHAPES and (shape := _as_reshape(op, *inputs)) is not None:
         return _reshaped(inputs[0], shape)
     if op.type == "Sum" and (total := _as_product(op, *inputs)) is not None:

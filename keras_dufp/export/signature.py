@@ -10,7 +10,7 @@ import tensorflow as tf
 # The inputs or the outputs of an export, in order and by name. The batch's length is None.
 Specs = Mapping[str, tf.TensorSpec]
 
-CHANNEL, BEAMFORMER = "channel", "beamformer"
+CHANNEL, BEAMFORMER, SHORTFALL = "channel", "beamformer", "shortfall"
 # A SavedModel's. TensorFlow Serving calls the first, and has XLA off unless it is told otherwise.
 PLAIN_SIGNATURE, XLA_SIGNATURE = "serving_default", "serving_xla"
 

@@ -12,10 +12,11 @@ import tensorflow as tf
 
 from keras_dufp.algebra import exporting
 from keras_dufp.arguments import checks, problems
-from keras_dufp.downlink.parameters import AXES, group_size_of, user_antennas_of
+from keras_dufp.downlink.parameters import AXES, TABLE, group_size_of, user_antennas_of
 from keras_dufp.export import inputs, signature
-from keras_dufp.export.inputs import LINK_INPUTS, Sizes
-from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
+from keras_dufp.export.floors import Solutions
+from keras_dufp.export.inputs import LINK_INPUTS, ONLY_IF_NAMED, Sizes
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL, Specs
 
 
 class Subject:
@@ -87,13 +88,16 @@ class Subject:
         return results
 
     def _run(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
-        with self._keeping_size():
+        solutions = Solutions(self.layers)
+        with self._keeping_size(), solutions.noted():
             result = self.model(tf.nest.map_structure(values.get, self._structure), training=False)
         leaves = tf.nest.flatten(result)
         if not leaves or not all(map(tf.is_tensor, leaves)):
             raise ValueError(f"`model` must give tensors. Received: {result!r:.80}")
         is_beamformer = not tf.nest.is_nested(result) and result.dtype.is_complex
         names = [BEAMFORMER] if is_beamformer else signature.names_in(result, "output")
+        if (shortfall := solutions.shortfall(leaves)) is not None:
+            names, leaves = [*names, SHORTFALL], [*leaves, shortfall]
         entries = [*self.inputs.items(), *zip(names, leaves, strict=True)]
         signature.check_distinct((name, x.dtype) for name, x in entries)
         typed = (tf.cast(x, signature.carried_type(x.dtype)) for x in leaves)
@@ -166,10 +170,12 @@ class Subject:
             raise ValueError(
                 "A model takes `bands` if it was made with `bands_per_precoder`, and not otherwise."
             )
-        names = [name for name in LINK_INPUTS if name in specs]
+        # A stock model may have inputs of its own under the names of a goal's keywords.
+        names = [name for name in LINK_INPUTS if name in specs and TABLE[name].scope != "goal"]
         if self._is_ours and self.model.serves_any_link:
             problems.check_shapes(problem)
-            names = [name for name in LINK_INPUTS if name in specs or name in self.link]
+            own = self.link.keys() - ONLY_IF_NAMED
+            names = [name for name in LINK_INPUTS if name in specs or name in own]
             self._structure = {name: name for name in (CHANNEL, *names)}
         for name in names:
             is_fixed = name in specs and specs[name].shape[1:].is_fully_defined()

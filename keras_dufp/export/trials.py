@@ -8,13 +8,17 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments.problems import total_power, with_defaults
-from keras_dufp.downlink.parameters import AXES, KEYWORDS, user_antennas_of
+from keras_dufp.downlink.parameters import AXES, KEYWORDS, TABLE, user_antennas_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.signature import CHANNEL, Specs
 
 # Large items, such as whole carriers, take long in Keras, and each of them already shows much.
 _MOST_ITEMS, _FEWEST_ITEMS, _ENTRIES = 12, 2, 2**17
 _SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)
+# Each floor, and the caps that it must stay under.
+_CAPS = {"min_rate": ("demand", "max_rate"), "probe_floor": ("probe_cap",)}
+# For those that the model has no value of its own for.
+_USUAL_FLOOR, _USUAL_CAP = 0.5, 4.0
 
 
 class Original(Protocol):
@@ -60,12 +64,41 @@ def _drawn(
         return rng.integers(2, size=shape)
     if name not in AXES:
         return normal(rng, shape, spec.dtype.is_complex)
+    if name == "objective_values":
+        # Others may not suit the formula, and all items share them.
+        return np.broadcast_to(link[name], shape)
+    if name == "probes":
+        return _probes(shape, link, spec.dtype.is_complex, rng)
+    # Floors only fall and caps only rise, so they stay in order.
+    if name in _CAPS:
+        return np.broadcast_to(_floor(name, link), shape) * rng.uniform(0.5, 1, shape)
+    if TABLE[name].check == "bound":
+        return np.broadcast_to(_cap(name, link), shape) * rng.uniform(1, 2, shape)
     usual = with_defaults({})
     if name == "error_covariance":
         value = link.get(name, usual["error_variance"] * np.eye(shape[-1]))
         return np.broadcast_to(value, shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))
     value = np.broadcast_to((usual | link).get(name, 1.0), shape)
     return rng.permuted(value, axis=-2) if name == "serving" else value * rng.uniform(0.5, 2, shape)
+
+
+def _probes(shape: list, link: Arrays, is_complex: bool, rng: np.random.Generator) -> np.ndarray:
+    if "probes" in link:
+        return np.broadcast_to(link["probes"], shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))
+    x = normal(rng, shape, is_complex)
+    is_square = len(shape) > 3 and shape[-1] == shape[-2]
+    return x @ x.conj().mT / shape[-1] if is_square else x
+
+
+def _floor(name: str, link: Arrays) -> Any:
+    least = min([_USUAL_FLOOR, *(np.min(link[x]) for x in _CAPS[name] if x in link)])
+    is_on = np.asarray(link.get("weights", 1) if name == "min_rate" else 1) > 0
+    return link.get(name, least * is_on)
+
+
+def _cap(name: str, link: Arrays) -> Any:
+    floors = (np.max(link[x]) for x, caps in _CAPS.items() if name in caps and x in link)
+    return link.get(name, max([_USUAL_CAP, *floors]))
 
 
 def _gains(name: str, shape: tuple[int, ...], link: Arrays, rng: np.random.Generator) -> np.ndarray:

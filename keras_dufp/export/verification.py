@@ -8,11 +8,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.downlink import merit
 from keras_dufp.downlink.parameters import AXES
 from keras_dufp.export import signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.runtimes import NotChecked
+from keras_dufp.export.signature import SHORTFALL
 from keras_dufp.export.trials import Original, normal, trials
 
 # It takes batches and gives their outputs, both as real parts. An export with several functions
@@ -66,7 +68,7 @@ def _tells(
     count = len(next(iter(inputs.values())))
     # These are NaN in the rows for which Keras gives NaN, which leaves those out.
     allowances = {
-        name: _TOLERANCE + _distance(x, x, _rows(x, count)) for name, x in expected[0].items()
+        name: _TOLERANCE + _distance(name, x, x, _rows(x, count)) for name, x in expected[0].items()
     }
 
     def compare() -> None:
@@ -88,7 +90,7 @@ def _tells(
 def _compare(name: str, value: np.ndarray, expected: np.ndarray, allowance: np.ndarray) -> None:
     if value.shape != expected.shape:
         raise ExportFailure(f"its `{name}` has the shape {value.shape}, not {expected.shape}")
-    distance = _distance(value, expected, len(allowance))
+    distance = _distance(name, value, expected, len(allowance))
     wrong = (allowance < _WIDEST_ALLOWANCE) & ~(distance <= allowance)
     if wrong.any():
         worst = distance[wrong].max()
@@ -117,7 +119,7 @@ def _sensitivity(
         with keras.StatelessScope([(x, nudged(x.numpy())) for x in weights]):
             moved = _keras(original, inputs | {name: nudged(inputs[name]) for name in rounded})
         moves.append(
-            {name: _distance(moved[name], x, _rows(x, count)) for name, x in outputs.items()}
+            {name: _distance(name, moved[name], x, _rows(x, count)) for name, x in outputs.items()}
         )
     return {name: np.max([move[name] for move in moves], 0) for name in outputs}
 
@@ -136,9 +138,12 @@ def _keras(original: Original, inputs: Arrays) -> Arrays:
         }
 
 
-def _distance(value: np.ndarray, expected: np.ndarray, rows: int) -> np.ndarray:
+def _distance(name: str, value: np.ndarray, expected: np.ndarray, rows: int) -> np.ndarray:
     """For each row, relative to the expected norm."""
     value, expected = (x.astype(complex).reshape(rows, -1) for x in (value, expected))
     with np.errstate(all="ignore"):
         difference, norm = (np.linalg.norm(x, axis=1) for x in (value - expected, expected))
+        if name == SHORTFALL:
+            # It is a share, which jumps to 0 where the floors count as met.
+            return np.maximum(difference - merit.TOLERANCE, 0)
         return difference / np.maximum(norm, np.finfo("float32").tiny)

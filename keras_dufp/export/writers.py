@@ -11,7 +11,8 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp.export import child, endpoints, isolation, refusals, workarounds
+from keras_dufp.algebra import replay
+from keras_dufp.export import child, endpoints, isolation, objectives, refusals, workarounds
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.lowering import is_complex, without_complex
 from keras_dufp.export.rewriting import rewrite
@@ -44,13 +45,17 @@ def write_saved_model(subject: Subject, path: Path, jit_compile: bool) -> None:
 
 def write_onnx(subject: Subject, path: Path) -> None:
     try:
-        import tf2onnx
+        import tf2onnx  # noqa: F401
     except ImportError as error:
         raise ImportError(
             "ONNX export needs tf2onnx. Run `pip install tf2onnx onnxruntime`, or "
             "`pip install '.[onnx]'` in the keras-dufp checkout."
         ) from error
-    function = _real_function(subject)
+    _write_onnx(_real_function(subject, lambda x: _write_onnx(x, path)), path)
+
+
+def _write_onnx(function: Any, path: Path) -> None:
+    import tf2onnx
 
     def convert() -> Any:
         options = {"opset": _ONNX_OPSET, "custom_rewriter": [_select_with_where, _widen_scalars]}
@@ -72,8 +77,12 @@ def write_onnx(subject: Subject, path: Path) -> None:
 def write_litert(subject: Subject, path: Path) -> None:
     if any(layer.variable_dtype in ("float64", "complex128") for layer in subject.layers):
         raise ValueError("LiteRT cannot compute in float64. Export a float32 model, or to ONNX.")
+    _write_litert(_real_function(subject, lambda x: _write_litert(x, path)), path)
+
+
+def _write_litert(function: Any, path: Path) -> None:
     module = tf.Module()
-    module.serve_real = rewrite(_real_function(subject), workarounds.for_litert)
+    module.serve_real = rewrite(function, workarounds.for_litert)
     # Only from a SavedModel does the converter keep the names of inputs and outputs.
     with tempfile.TemporaryDirectory() as folder:
         tf.saved_model.save(module, folder, module.serve_real)
@@ -83,9 +92,16 @@ def write_litert(subject: Subject, path: Path) -> None:
             raise _litert_failure(str(error)) from None
 
 
-def _real_function(subject: Subject) -> Any:
-    function = endpoints.serve_real(subject)
+def _real_function(subject: Subject, try_out: Callable[[Any], None] = lambda _: None) -> Any:
+    """`try_out` converts each objective of the user's first, which is quick."""
+    with replay.noting_programs() as programs:
+        function = endpoints.serve_real(subject)
     refusals.refuse_prediction(function.get_concrete_function().graph)
+    for program, shapes in programs.items():
+        try:
+            try_out(rewrite(objectives.with_slopes(program, shapes), _real_and_short))
+        except ExportFailure as failure:
+            raise ExportFailure(failure.reason, f"{failure.evidence} {replay.SCOPE}") from None
     return rewrite(function, _real_and_short)
 
 

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 
 from keras_dufp.algebra import Bands
+from keras_dufp.downlink.parameters import TABLE
 from keras_dufp.export.c.interface import Interface, field, floats_in
 from keras_dufp.export.c.kernels import Kernels, counter, indented
 from keras_dufp.export.c.nodes import AcrossGroups, GroupNumber, Input, Join, Node, Scope
@@ -44,12 +45,17 @@ class Items:
     def step(self, step: Node | Scope) -> Iterator[str]:
         if isinstance(step, Scope):
             yield from self.loop(step, self.steps(step))
+        elif not isinstance(step, Input):
+            yield self.kernels.call(step)
+        elif step.name in TABLE and TABLE[step.name].check == "bound":
+            yield f"{{ vec unread = splat(0); {self.load(step, '&unread')} }}"
+            yield f"note_bad_caps(faults, {self.at(step)}, {step.size});"
         else:
-            yield self.load(step) if isinstance(step, Input) else self.kernels.call(step)
+            yield self.load(step, "faults")
 
-    def load(self, node: Input, used: str = "used") -> str:
+    def load(self, node: Input, faults: str, used: str = "used") -> str:
         array = f"in->{field(node.name)} + item * {node.size}"
-        return f"load({self.at(node)}, {array}, {node.size}, {node.size}, {used}, faults);"
+        return f"load({self.at(node)}, {array}, {node.size}, {node.size}, {used}, {faults});"
 
     def loop(self, scope: Scope, lines: Iterator[str]) -> list[str]:
         head = "for (int {0} = 0; {0} < {1}; {0}++)".format(counter(scope), scope.count)
@@ -75,9 +81,13 @@ class Groups(Items):
     def body(self, outputs: list[Join]) -> Iterator[str]:
         sizes = list(map(floats_in, self.interface.outputs.values()))
         targets = [f"outputs[{index}] + item * {size}" for index, size in enumerate(sizes)]
+        specs = self.interface.outputs.values()
         stores = [
             f"store_bands({to}, {self.at(node)}, {self._layout(node)}, faults);"
-            for node, to in zip(outputs, targets, strict=True)
+            if spec.shape.rank > 1
+            # One number for the whole carrier, which all its groups have.
+            else f"if (first == 0) store({to}, {self.at(node)}, 1, 1, 1, faults);"
+            for node, to, spec in zip(outputs, targets, specs, strict=True)
         ]
         yield "int faulty = 0;"
         yield from self._for_each_vector(["*faults = splat(0);"])
@@ -93,12 +103,12 @@ class Groups(Items):
         else:
             yield from super().step(step)
 
-    def load(self, node: Input, used: str = "1") -> str:
+    def load(self, node: Input, faults: str, used: str = "1") -> str:
         spec = self.interface.inputs[node.name]
         if spec.shape[1] == 1:
-            return super().load(node, used)
+            return super().load(node, faults, used)
         array = f"in->{field(node.name)} + item * {floats_in(spec)}"
-        return f"load_bands({self.at(node)}, {array}, {self._layout(node)}, faults);"
+        return f"load_bands({self.at(node)}, {array}, {self._layout(node)}, {faults});"
 
     def _layout(self, node: Node) -> str:
         return f"{node.size // self.bands.size}, {self.bands.size}, {self.bands.length}, first"

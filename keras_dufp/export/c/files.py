@@ -4,6 +4,8 @@ import copy
 import re
 from pathlib import Path
 
+import tensorflow as tf
+
 from keras_dufp.algebra import Bands
 from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.downlink.parameters import AXES
@@ -14,7 +16,7 @@ from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.inputs import varies_by_band
 from keras_dufp.export.runtimes import NotChecked
-from keras_dufp.export.signature import BEAMFORMER, CHANNEL
+from keras_dufp.export.signature import CHANNEL
 from keras_dufp.export.subject import Subject
 from keras_dufp.files import check_output
 from keras_dufp.files.errors import FilePath, about
@@ -41,7 +43,7 @@ class Files:
         traced.inputs = Interface(name, subject.inputs, {}).of_one_group(bands).inputs
         with one_group_of(bands):
             function = endpoints.serve_real(traced).get_concrete_function()
-        outputs = {BEAMFORMER: subject.inputs[CHANNEL]} if bands else traced.outputs
+        outputs = {x: _of_carrier(spec, bands) for x, spec in traced.outputs.items()}
         self.interface = Interface(name, subject.inputs, outputs)
         self.header = self.interface.header(stem)
         self.source = source_of(function, self.interface, f'#include "{self._header_name}"', bands)
@@ -52,6 +54,13 @@ class Files:
         except (library.NoCompilerError, library.NotLoadedError, OSError) as error:
             raise NotChecked(str(error)) from None
         return library.run(loaded, self.interface, feeds)
+
+
+def _of_carrier(spec: tf.TensorSpec, bands: Bands | None) -> tf.TensorSpec:
+    """From the output of one group."""
+    if bands is None or spec.shape.rank == 1:
+        return spec
+    return tf.TensorSpec([None, bands.length, *spec.shape[2:]], spec.dtype, spec.name)
 
 
 def _groups_in_lanes(subject: Subject) -> Bands | None:

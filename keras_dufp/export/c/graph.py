@@ -18,6 +18,7 @@ from keras_dufp.export.c.nodes import (
     Join,
     Map,
     Node,
+    Pick,
     Reduce,
     Result,
     Scope,
@@ -159,6 +160,18 @@ class Graph:
             folded = reduce(FORMULAS[formula].evaluate, np.moveaxis(known[1][0], -1, 0))
             return self.table(known[0], folded).reshape(shape)
         return self._once(Reduce(len(rows), [self.operand(rows)], formula)).reshape(shape)
+
+    def pick(self, rows: Cells, loop: Scope, choices: np.ndarray) -> Cells:
+        """In each round of an open loop, the row that `choices` names."""
+        shifts = np.abs(rows) - np.abs(rows[0])
+        is_stored = self.is_operand(rows) and not isinstance(self.owner(rows), Table | None)
+        if not is_stored or (shifts != shifts[:, :1]).any():
+            rows = self.copy(rows)
+            shifts = rows - rows[0]
+        owner = self.owner(rows)
+        assert owner is not None
+        node = Pick(rows.shape[1], [rows[0]], loop, shifts[choices, 0])
+        return self.add(node, max(owner.scope, loop, key=_depth)).cells
 
     @contextmanager
     def loop(self, count: int | None) -> Iterator[Scope]:

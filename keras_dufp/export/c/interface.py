@@ -11,7 +11,7 @@ import tensorflow as tf
 from keras_dufp.algebra import Bands
 from keras_dufp.downlink.parameters import Keywords, group_size_of
 from keras_dufp.export import signature
-from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL, Specs
 
 _RUNTIME_FILES = ("vectors.h", "functions.h", "lanes.h", "groups.h", "products.h", "inverses.h")
 # Of C and of C++, which may include the header, and the function's own parameters.
@@ -34,6 +34,14 @@ _MEANINGS = {
     "antenna_power": "The limit on each antenna's power; linear, such as watts",
     "site_power": "The limit on each site's power; linear, such as watts",
     "serving": "1 where a site may send to a user, and 0 elsewhere",
+    "max_rate": "The most that a stream earns on a band, in bit/s/Hz. INFINITY is no cap",
+    "circuit_power": "What is spent beside the beams, in the unit of power",
+    "min_rate": "The floor on each user's outage rate, in bit/s/Hz. 0 is no floor",
+    "demand": "A user's rate counts only up to this, in bit/s/Hz. INFINITY is no cap",
+    "probes": "Hermitian matrices Q, whose readings are tr(V^H Q V)",
+    "probe_floor": "The floor on each reading. 0 is no floor",
+    "probe_cap": "The cap on each reading. INFINITY is no cap",
+    SHORTFALL: "1 minus the share of the floors that V meets; 0 where it meets them",
 }
 
 _HEADER = """\
@@ -92,12 +100,13 @@ class Interface(NamedTuple):
     outputs: Specs
 
     def of_one_group(self, bands: Bands | None) -> "Interface":
-        """With `bands`, each array has an axis of them next, or of 1 for what they share."""
+        """With `bands`, each array but the shortfall has their axis next, of 1 if it is shared."""
         if bands is None:
             return self
 
         def narrowed(x: tf.TensorSpec) -> tf.TensorSpec:
-            return tf.TensorSpec([None, min(x.shape[1], bands.size), *x.shape[2:]], x.dtype, x.name)
+            own = [min(length, bands.size) for length in x.shape[1:2]]
+            return tf.TensorSpec([None, *own, *x.shape[2:]], x.dtype, x.name)
 
         inputs, outputs = ({name: narrowed(x) for name, x in y.items()} for y in self[1:])
         return Interface(self.name, inputs, outputs)

@@ -8,7 +8,7 @@ import numpy as np
 
 from keras_dufp.export.c import nests
 from keras_dufp.export.c.formulas import FORMULAS
-from keras_dufp.export.c.nodes import Call, Cells, Join, Map, Node, Reduce, Scope, Table
+from keras_dufp.export.c.nodes import Call, Cells, Join, Map, Node, Pick, Reduce, Scope, Table
 from keras_dufp.export.c.schedule import Schedule
 
 # A long sum is kept as several, since each addition waits for the last.
@@ -77,6 +77,8 @@ class _Kernel:
             return self._runtime_call(node)
         if isinstance(node, Reduce):
             return self._reduction(node)
+        if isinstance(node, Pick):
+            return self._assignment(node.operands[0], np.arange(node.size))
         if isinstance(node, Join):
             return [
                 line
@@ -95,7 +97,10 @@ class _Kernel:
         return declaration.removeprefix(kind)
 
     def _vectors(self, node: Node, place: int = 0) -> str:
-        return self._argument(f"w + {self._schedule.offsets[node] + place}", "const vec *")
+        address = f"w + {self._schedule.offsets[node] + place}"
+        if isinstance(pick := self._node, Pick):
+            address += f" + {self._kernels.array(pick.shifts)}[{counter(pick.loop)}]"
+        return self._argument(address, "const vec *")
 
     def _floats(self, scope: Scope, rounds: np.ndarray) -> str:
         """The argument that points to this round's numbers."""

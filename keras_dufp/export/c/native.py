@@ -20,7 +20,7 @@ from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
 from keras_dufp.batching.padding import with_idle_users
 from keras_dufp.batching.plans import Plan, Problem, plan_of
-from keras_dufp.downlink.parameters import AXES, rank_of
+from keras_dufp.downlink.parameters import AXES, TABLE, beamformer_shape, has_floors, rank_of
 from keras_dufp.export import blame, endpoints, signature
 from keras_dufp.export.c import library
 from keras_dufp.export.c.interface import Interface, runtime, several_groups
@@ -28,7 +28,7 @@ from keras_dufp.export.c.nodes import WIDEST_VECTOR
 from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.runtimes import NotChecked
-from keras_dufp.export.signature import BEAMFORMER, CHANNEL
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL
 from keras_dufp.export.subject import link_in
 from keras_dufp.export.verification import verify
 
@@ -76,11 +76,24 @@ class Native:
             return None
         self._follow_weights()
         channel = problem[CHANNEL]
-        if program := self._programs.get(_plan(problem)):
+        if program := self._programs.get(plan := _plan(problem)):
             return program(problem).astype(channel.dtype, copy=False)
+        self._warn_of_other_sharing(plan)
         padded = with_idle_users(problem) if self._pads else problem
         V = None if padded is problem else self(padded)
         return V if V is None else V[..., : channel.shape[-1]].copy()
+
+    def _warn_of_other_sharing(self, plan: Plan) -> None:
+        """Other values of the same keywords seem to be of the same kind, but this is not."""
+        for other in filter(lambda x: _if_shared(x) == _if_shared(plan), self._programs):
+            name, shape, _ = next(x for x in other.arrays if x not in plan.arrays)
+            kinds = ["one for all bands", "one for each band"][:: 1 if shape[0] == 1 else -1]
+            _warn_caller(
+                f"This call runs in TensorFlow, and not in native C: for `{name}`, "
+                f"`compile_ahead` got {kinds[0]}, but this call has {kinds[1]}. Give both the "
+                "same shape."
+            )
+            return
 
     def _follow_weights(self) -> None:
         """The weights are part of the code."""
@@ -105,9 +118,10 @@ class Native:
             code, link = library.build(text), self._links[plan]
             link = link if link.keys() & AXES.keys() else link_in(self._layers())
             original = _Original(functools.partial(self._kernel, **self._shared()), plan, link)
+            run = functools.partial(library.run, library.load(code), interface)
             try:
                 with tf.init_scope():
-                    verify(original, functools.partial(library.run, library.load(code), interface))
+                    verify(original, lambda feeds: list(map(original.parted, run(feeds))))
             except NotChecked as reason:
                 _warn_caller(f"The native C was not checked against Keras: {reason}")
             return code
@@ -130,7 +144,18 @@ class _Original:
         self.weights: list = []
 
     def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
-        return {BEAMFORMER: self._kernel({**values, **self._sizes})}
+        V = self._kernel({**values, **self._sizes})
+        if not has_floors(self.inputs):
+            return {BEAMFORMER: V}
+        # The row is in other units than the beams, so each is compared alone.
+        return {BEAMFORMER: V[..., :-1, :], SHORTFALL: tf.math.real(V[..., -1, 0])}
+
+    def parted(self, parts: Arrays) -> Arrays:
+        """The real parts of the C's result, under the names that a call gives."""
+        if not has_floors(self.inputs):
+            return parts
+        beams = {name: x[..., :-1, :] for name, x in parts.items()}
+        return beams | {SHORTFALL: parts[f"{BEAMFORMER}_real"][..., -1, 0]}
 
 
 def _warn_caller(message: str) -> None:
@@ -158,7 +183,10 @@ def interface_for(plan: Plan) -> Interface:
         name: tf.TensorSpec((None, *tail), signature.carried_type(dtype), name)
         for name, tail, dtype in plan.arrays
     }
-    return Interface("native", inputs, {BEAMFORMER: inputs[CHANNEL]})
+    *bands, rows, columns = beamformer_shape(inputs | dict(plan.sizes))
+    # With floors, a kernel gives the shortfall as one more row.
+    V = tf.TensorSpec([*bands, rows + has_floors(inputs), columns], tf.complex64, BEAMFORMER)
+    return Interface("native", inputs, {BEAMFORMER: V})
 
 
 def source_for(
@@ -184,6 +212,15 @@ def _plan(problem: Problem) -> Plan:
     return plan_of(problem, 1, {})
 
 
+def _if_shared(plan: Plan) -> Plan:
+    """With covariances and probes that all bands share."""
+    arrays = (
+        (name, shape[-len(AXES[name]) :] if name in AXES and TABLE[name].is_complex else shape, x)
+        for name, shape, x in plan.arrays
+    )
+    return plan._replace(arrays=tuple(arrays))
+
+
 class _Program:
     def __init__(self, code: bytes, interface: Interface, block: int) -> None:
         """A thread takes at most a `block` of items at a time."""
@@ -191,6 +228,7 @@ class _Program:
         self._function = library.load(code).native_on_threads
         self._function.argtypes = [ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int]
         self._forms = {name: library.form(spec) for name, spec in interface.inputs.items()}
+        self._result = library.form(interface.outputs[BEAMFORMER])[0]
         self._table = ctypes.c_size_t * (2 * len(self._forms) + 2)
         # The least time that one thread has taken for a block.
         self._seconds = _MOST_SECONDS_PER_CALL
@@ -198,7 +236,7 @@ class _Program:
     def __call__(self, problem: Problem) -> np.ndarray:
         channel = problem[CHANNEL]
         batch = channel.shape[: -rank_of(problem)]
-        count, V = math.prod(batch), np.empty(channel.shape, np.complex64)
+        count, V = math.prod(batch), np.empty(batch + self._result, np.complex64)
         arrays = [_items(problem[name], batch, *form) for name, form in self._forms.items()]
         arrays.append((V, V.nbytes // count))
         places = [(x.ctypes.data, step) for x, step in arrays]

@@ -114,6 +114,14 @@ class Call(Node):
 
 
 @dataclass(eq=False)
+class Pick(Node):
+    """Its operand, moved in memory by one of `shifts` in each round of `loop`."""
+
+    loop: Scope
+    shifts: np.ndarray
+
+
+@dataclass(eq=False)
 class GroupNumber(Node):
     """Which of a carrier's groups a lane holds."""
 

@@ -13,6 +13,7 @@ from keras_dufp.export.c.graph import Graph
 from keras_dufp.export.c.nodes import NAN, ONE, ZERO, Cells, decoded, encoded, is_constant
 from keras_dufp.export.c.products import matmul
 from keras_dufp.export.folding import evaluate
+from keras_dufp.export.gradients import SELU_ALPHA, SELU_SCALE
 
 # These only move entries, so TensorFlow itself can run them on the cells.
 _MOVES = """
@@ -21,7 +22,6 @@ _MOVES = """
     SpaceToBatchND SpaceToDepth SplitV StridedSlice TensorScatterUpdate Tile
 """.split()  # noqa: SIM905
 _MOVED_TYPES = ("T", "Tparams")
-_SELU_SCALE, _SELU_ALPHA = 1.0507009873554805, 1.6732632423543772
 
 
 class Unsupported(Exception):
@@ -30,6 +30,10 @@ class Unsupported(Exception):
 
 class NotFixed(Unsupported):
     """A shape or a position is not known while the program is written."""
+
+
+def has_rule(op: tf.Operation) -> bool:
+    return op.type in _RULES
 
 
 def run(graph: Graph, op: tf.Operation, *inputs: Cells) -> Cells | list[Cells]:
@@ -130,7 +134,7 @@ _ENTRYWISE: dict[str, Callable] = {
     "Round": _formula("rint"),
     "Rsqrt": lambda f, x: f("divide", ONE, f("sqrt", x)),
     "SelectV2": _formula("where"),
-    "Selu": lambda f, x: f("multiply", _elu(f, x, _SELU_ALPHA), encoded(_SELU_SCALE)),
+    "Selu": lambda f, x: f("multiply", _elu(f, x, SELU_ALPHA), encoded(SELU_SCALE)),
     "Sigmoid": lambda f, x: f("divide", ONE, f("add", ONE, f("exp", -x))),
     "Sign": _sign,
     "Softplus": _softplus,
@@ -222,6 +226,8 @@ def _gather(graph: Graph, op: tf.Operation, x: Cells, positions: Cells, axis: Ce
     if not batch and is_constant(x) and (known := graph.known(positions)):
         rounds = [decoded(x).take(each.astype(int), index) for each in known[1][0]]
         return graph.table(known[0], np.stack(rounds))
+    if not batch and (picked := _picked(graph, x, positions, index)) is not None:
+        return picked
     # Each channel has positions of its own, so every entry is looked at.
     batch += positions.ndim * (batch < 0)
     taken, after = positions.ndim - batch, x.ndim - index - 1
@@ -232,6 +238,16 @@ def _gather(graph: Graph, op: tf.Operation, x: Cells, positions: Cells, axis: Ce
     found = graph.fold("add", graph.apply("where", hits, rows, ZERO))
     # TensorFlow refuses a position that is out of range.
     return graph.apply("where", graph.fold("maximum", hits), found, NAN)
+
+
+def _picked(graph: Graph, x: Cells, position: Cells, axis: int) -> Cells | None:
+    """One slice at a place that a loop's counter decides, such as the row of a pivot."""
+    known = graph.known(position) if position.size == 1 and x.size else None
+    if known is None or not np.isin(places := known[1][0].ravel(), range(x.shape[axis])).all():
+        return None
+    slices = np.moveaxis(x, axis, 0).reshape(x.shape[axis], -1)
+    picked = graph.pick(slices, known[0], places.astype(int))
+    return picked.reshape(*x.shape[:axis], *position.shape, *x.shape[axis + 1 :])
 
 
 def _one_hot(graph: Graph, op: tf.Operation, x: Cells, depth: Cells, *values: Cells) -> Cells:

@@ -21,9 +21,10 @@ from keras_dufp.export.c.nodes import (
     is_constant,
 )
 from keras_dufp.export.c.operations import NotFixed, Unsupported
+from keras_dufp.export.gradients import has_plain_form, plain_form
 from keras_dufp.export.lowering import without_complex
 from keras_dufp.export.pairs import Pair
-from keras_dufp.export.rewriting import BRANCHES, CALLS, LOOPS, PASSED_ON, origin
+from keras_dufp.export.rewriting import BRANCHES, CALLS, LOOPS, PASSED_ON, Rule, origin
 
 # Cells, or for a complex tensor a `Pair` of them.
 Value = Any
@@ -103,17 +104,21 @@ def _run(graph: Graph, op: tf.Operation, inputs: list[Value]) -> Value | list[Va
     if op.type in LOOPS:
         return _Loop(graph, op).run(inputs)
     if any(x.dtype.is_complex for x in (*op.inputs, *op.outputs)):
-        return _complex(graph, op, inputs)
+        return _lowered(graph, op, inputs, without_complex)
+    if has_plain_form(op) and not (operations.has_rule(op) or all(map(is_constant, inputs))):
+        return _lowered(graph, op, inputs, plain_form)
     if any(x.dtype in (tf.string, tf.variant) for x in op.outputs):
         raise Unsupported(f"it has no {op.type}")
     return operations.run(graph, op, *inputs)
 
 
-def _complex(graph: Graph, op: tf.Operation, inputs: list[Value]) -> list[Value]:
-    """Traces the real operations that stand for `op`, and follows those."""
+def _lowered(graph: Graph, op: tf.Operation, inputs: list[Value], rule: Rule) -> list[Value]:
+    """Traces the plain, real operations that stand for `op`, and follows those."""
     values = {}
 
     def stand_in(cells: Cells, dtype: tf.DType) -> tf.Tensor:
+        if dtype.is_integer and is_constant(cells):
+            return tf.constant(operations.fixed(cells, dtype))
         tensor = tf.compat.v1.placeholder(dtype.real_dtype, cells.shape)
         values[tensor.name] = cells
         return tensor
@@ -124,9 +129,11 @@ def _complex(graph: Graph, op: tf.Operation, inputs: list[Value]) -> list[Value]
             for value, x in zip(inputs, op.inputs, strict=True)
         ]
         try:
-            results = without_complex(op, *arguments)
+            results = rule(op, *arguments)
         except ExportFailure as failure:
             raise Unsupported(failure.reason) from None
+    if results is None:
+        raise NotFixed(f"it has no {op.type} at positions that depend on the input")
     return tf.nest.pack_sequence_as(results, _follow(graph, values, tf.nest.flatten(results)))
 
 

@@ -14,6 +14,7 @@ from keras_dufp.export.c.nodes import (
     Join,
     Map,
     Node,
+    Pick,
     Reduce,
     Result,
     Scope,
@@ -87,7 +88,9 @@ class Schedule:
         for node in sorted(self._needed, key=lambda x: x.first):
             if not isinstance(node, Map) or len(readers[node]) > _MOST_READERS:
                 continue
-            if any(isinstance(x, Call) or x.scope is not node.scope for x, _ in readers[node]):
+            if any(
+                isinstance(x, Call | Pick) or x.scope is not node.scope for x, _ in readers[node]
+            ):
                 continue
             depth = 1 + max(depths.get(self.graph.owner(x), 0) for x in node.operands)
             places = np.concatenate([node.places(x).ravel() for _, x in readers[node]])

@@ -69,6 +69,13 @@ INLINE void note_faults(vec *faults, const vec rows[LANES])
     *faults += zeros;
 }
 
+/* Infinity is no cap, and so no fault. */
+INLINE void note_bad_caps(vec *faults, const vec *caps, int size)
+{
+    for (int i = 0; i < size; i++)
+        *faults += smaller_or_nan(caps[i], splat(1)) * 0.0f;
+}
+
 /* Asks for a part of the next vector's rows. They may lie past the array, which is harmless. */
 INLINE void fetch_ahead(const float *rows, size_t step, int start)
 {
