@@ -27,7 +27,7 @@ from keras_dufp.downlink.link import link_of
 from keras_dufp.export.c import library, native
 from keras_dufp.export.c.interface import Interface, runtime
 from keras_dufp.export.subject import Subject
-from keras_dufp.solvers import selection, strategy
+from keras_dufp.solvers import search, strategy
 from keras_dufp.solvers.extrapolation import extrapolated
 
 # Channels, antennas and users.
@@ -246,7 +246,7 @@ class Benchmark:
 
         def peer(selects: bool, iterations: int) -> library.Call:
             def solve(x: Any) -> Any:
-                weights = x.weights * selection.greedy(x) if selects else x.weights
+                weights = x.weights * search.greedy(x) if selects else x.weights
                 return extrapolated(x._replace(weights=weights), iterations)
 
             return in_c(solve, H, link)

@@ -13,17 +13,6 @@ import tensorflow as tf
 SELU_SCALE, SELU_ALPHA = 1.0507009873554805, 1.6732632423543772
 
 
-def plain_form(op: tf.Operation, *inputs: tf.Tensor) -> Any:
-    """The outputs of `op`, or None if it has no other form for these inputs."""
-    if op.type in _FORMULAS:
-        return _FORMULAS[op.type](*inputs)
-    return _RULES[op.type](op, *inputs) if op.type in _RULES else None
-
-
-def has_plain_form(op: tf.Operation) -> bool:
-    return op.type in _FORMULAS or op.type in _RULES
-
-
 def _masked(condition: tf.Tensor, x: tf.Tensor) -> tf.Tensor:
     return tf.where(condition, x, tf.zeros_like(x))
 
@@ -134,22 +123,15 @@ def _segment_sums(
     return tf.add_n([tf.gather(padded, np.int32(each)) for each in rounds]) if rounds else None
 
 
-def _running_product(op: tf.Operation, x: tf.Tensor, axis: tf.Tensor) -> tf.Tensor | None:
-    """The gradient of a product has two."""
-    index = tf.get_static_value(axis)
-    if index is None or x.shape.rank is None or not x.shape[int(index)]:
-        return None
-    order = slice(None, None, -1 if op.get_attr("reverse") else 1)
-    terms = tf.split(x, x.shape[int(index)], int(index))[order]
-    totals = list(itertools.accumulate(terms, tf.multiply))
-    kept = [tf.ones_like(terms[0]), *totals[:-1]] if op.get_attr("exclusive") else totals
-    return tf.concat(kept[order], int(index))
+def _of_inputs(formula: Callable) -> Callable:
+    return lambda op, *inputs: formula(*inputs)
 
 
-_RULES: dict[str, Callable] = {
+# Each takes the operation and its inputs. It gives None if it has no other form for those.
+RULES: dict[str, Callable] = {
+    **{name: _of_inputs(formula) for name, formula in _FORMULAS.items()},
     "BroadcastGradientArgs": _broadcast_axes,
     "ConcatOffset": _offsets,
-    "Cumprod": _running_product,
     "DynamicStitch": _stitched,
     "LeakyReluGrad": lambda op, up, x: tf.where(x > 0, up, up * op.get_attr("alpha")),
     "StridedSliceGrad": _unsliced,

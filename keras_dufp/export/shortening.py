@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.export.folding import folded
-from keras_dufp.export.gradients import plain_form
 from keras_dufp.export.rewriting import copy
+from keras_dufp.export.substitutes import plain_form
 
 # The last two only reshape if they cut nothing, or move only axes of length 1.
 _RESHAPES = ("ExpandDims", "Reshape", "Squeeze", "StridedSlice", "Transpose")

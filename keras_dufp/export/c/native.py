@@ -2,12 +2,8 @@
 
 import ctypes
 import functools
-import inspect
-import itertools
 import math
 import time
-import traceback
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,6 +12,8 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Bands, compiled, exporting
 from keras_dufp.algebra.one_group import one_group_of
+from keras_dufp.algebra.programs import can_run_directly
+from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
 from keras_dufp.batching.padding import with_idle_users
@@ -36,6 +34,7 @@ from keras_dufp.export.verification import verify
 _MOST_SECONDS_ON_ONE_THREAD = 100e-6
 # Python sees an interrupt only between calls.
 _MOST_SECONDS_PER_CALL = 0.2
+_VALUES = "objective_values"
 
 
 class Native:
@@ -68,11 +67,16 @@ class Native:
             self._links[plan] = _first_link(problem, plan)
             self._programs[plan] = self._built(plan)
 
-    def __call__(self, problem: Problem) -> np.ndarray | None:
+    def __call__(self, problem: Problem) -> Any:
         """None, unless the problem is in NumPy and of a kind that was compiled."""
         if not (self._programs and tf.executing_eagerly()):
             return None
-        if any(isinstance(x, tf.Tensor) for x in problem.values()):
+        tensors = [name for name, x in problem.items() if isinstance(x, tf.Tensor)]
+        if tensors == [_VALUES] and can_run_directly(needs_gradients=True, has_variables=False):
+            # The objective reads variables, which no tape is watching.
+            V = self(problem | {_VALUES: problem[_VALUES].numpy()})
+            return V if V is None else tf.constant(V)
+        if tensors:
             return None
         self._follow_weights()
         channel = problem[CHANNEL]
@@ -88,7 +92,7 @@ class Native:
         for other in filter(lambda x: _if_shared(x) == _if_shared(plan), self._programs):
             name, shape, _ = next(x for x in other.arrays if x not in plan.arrays)
             kinds = ["one for all bands", "one for each band"][:: 1 if shape[0] == 1 else -1]
-            _warn_caller(
+            warn_caller(
                 f"This call runs in TensorFlow, and not in native C: for `{name}`, "
                 f"`compile_ahead` got {kinds[0]}, but this call has {kinds[1]}. Give both the "
                 "same shape."
@@ -123,7 +127,7 @@ class Native:
                 with tf.init_scope():
                     verify(original, lambda feeds: list(map(original.parted, run(feeds))))
             except NotChecked as reason:
-                _warn_caller(f"The native C was not checked against Keras: {reason}")
+                warn_caller(f"The native C was not checked against Keras: {reason}")
             return code
 
         try:
@@ -156,16 +160,6 @@ class _Original:
             return parts
         beams = {name: x[..., :-1, :] for name, x in parts.items()}
         return beams | {SHORTFALL: parts[f"{BEAMFORMER}_real"][..., -1, 0]}
-
-
-def _warn_caller(message: str) -> None:
-    """At the first line outside this package, and outside TensorFlow's wrappers of it."""
-    frames = traceback.walk_stack(inspect.currentframe())
-    modules = (frame.f_globals.get("__name__", "") for frame, _ in frames)
-    depth = len(
-        list(itertools.takewhile(lambda x: x.startswith(("keras_dufp.", "tensorflow.")), modules))
-    )
-    warnings.warn(message, stacklevel=depth + 1)
 
 
 def _first_link(problem: Problem, plan: Plan) -> Problem:

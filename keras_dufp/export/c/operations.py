@@ -33,7 +33,7 @@ class NotFixed(Unsupported):
 
 
 def has_rule(op: tf.Operation) -> bool:
-    return op.type in _RULES
+    return op.type in _RULES or op.type in _ENTRYWISE or op.type in _MOVES
 
 
 def run(graph: Graph, op: tf.Operation, *inputs: Cells) -> Cells | list[Cells]:

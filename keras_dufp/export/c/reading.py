@@ -21,10 +21,10 @@ from keras_dufp.export.c.nodes import (
     is_constant,
 )
 from keras_dufp.export.c.operations import NotFixed, Unsupported
-from keras_dufp.export.gradients import has_plain_form, plain_form
 from keras_dufp.export.lowering import without_complex
 from keras_dufp.export.pairs import Pair
 from keras_dufp.export.rewriting import BRANCHES, CALLS, LOOPS, PASSED_ON, Rule, origin
+from keras_dufp.export.substitutes import has_plain_form, plain_form
 
 # Cells, or for a complex tensor a `Pair` of them.
 Value = Any
