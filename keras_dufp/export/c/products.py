@@ -18,8 +18,10 @@ def matmul(graph: Graph, a: Cells, b: Cells) -> Cells:
     if not (a.size and b.size):
         return np.full(shape, ZERO)
     a, b = (np.broadcast_to(x, batch + x.shape[-2:]).reshape(-1, *x.shape[-2:]) for x in (a, b))
-    if parts := _complex_parts(a):
-        return np.concatenate(_product(graph, parts, np.split(b, 2, 1)), 1).reshape(shape)
+    if (result := _as_complex(graph, a, b)) is not None:
+        return result.reshape(shape)
+    if (result := _as_complex(graph, b.mT, a.mT)) is not None:
+        return result.mT.reshape(shape)
     return _product(graph, [a], [b])[0].reshape(shape)
 
 
@@ -55,12 +57,19 @@ def _batch_last(x: Cells) -> Cells:
     return np.moveaxis(x, 0, -1)[None]
 
 
-def _complex_parts(a: Cells) -> Parts | None:
-    """P and Q, if `a` is `[[P, -Q], [Q, P]]`, the real form of a complex matrix."""
+def _as_complex(graph: Graph, a: Cells, b: Cells) -> Cells | None:
+    """The product, if `a` is the real form of a complex matrix, which then needs no copy.
+
+    That is `[[P, -Q], [Q, P]]`, or with the lower half negated for the conjugate of the result.
+    """
     if a.shape[1] % 2 or a.shape[2] % 2 or is_constant(a):
         return None
-    (P, minus_Q), (Q, again) = (np.split(x, 2, 2) for x in np.split(a, 2, 1))
-    return [P, Q] if np.array_equal(P, again) and np.array_equal(Q, -minus_Q) else None
+    (P, minus_Q), lower = np.split(np.split(a, 2, 1)[0], 2, 2), np.split(a, 2, 1)[1]
+    for sign in (1, -1):
+        if np.array_equal(sign * lower, np.concatenate([-minus_Q, P], 2)):
+            real, imag = _product(graph, [P, -minus_Q], np.split(b, 2, 1))
+            return np.concatenate([real, sign * imag], 1)
+    return None
 
 
 def _transposed(x: Parts) -> Parts:
