@@ -2,18 +2,31 @@
 
    A complex matrix is held as its real parts and then its imaginary ones. */
 
-/* The sum of a[t] b[t], or for a sign of -1 of conj(a[t]) b[t], from `first` up to `last`. */
-INLINE void inner_product(vec *real, vec *imag, const vec *a, int a_step, const vec *b, int b_step,
-                          int n, ptrdiff_t first, ptrdiff_t last, int sign)
+/* So many sums share their loads, once a matrix is too large for the first cache. */
+#define MOST_SUMS (REGISTERS / 8)
+#define SUMS_FOR(n) ((n) > 16 ? MOST_SUMS : 1)
+
+/* The sum of a[t] b[t], or for a sign of -1 of conj(a[t]) b[t], from `first` up to `last`.
+
+   It takes `count` of them, whose b lie `apart`. Past the first `used`, they repeat the last. */
+INLINE void inner_products(vec *real, vec *imag, int count, ptrdiff_t used, const vec *a,
+                           int a_step, const vec *b, int b_step, int apart, int n, ptrdiff_t first,
+                           ptrdiff_t last, int sign)
 {
-    vec rr = splat(0), ii = splat(0), ri = splat(0), ir = splat(0);
+    vec rr[MOST_SUMS], ii[MOST_SUMS], ri[MOST_SUMS], ir[MOST_SUMS];
+    EACH_OF(k, MOST_SUMS, MOST_SUMS) rr[k] = ii[k] = ri[k] = ir[k] = splat(0);
     for (ptrdiff_t t = first; t < last; t++) {
         const vec p = in_register(a[t * a_step]), q = in_register(a[t * a_step + n * n]);
-        const vec u = in_register(b[t * b_step]), v = in_register(b[t * b_step + n * n]);
-        rr += p * u, ii += q * v, ri += p * v, ir += q * u;
+        EACH_OF(k, count, MOST_SUMS) {
+            const ptrdiff_t at = t * b_step + (k ? least(k, used - 1) * apart : 0);
+            const vec u = in_register(b[at]), v = in_register(b[at + n * n]);
+            rr[k] += p * u, ii[k] += q * v, ri[k] += p * v, ir[k] += q * u;
+        }
     }
-    *real = sign > 0 ? rr - ii : rr + ii;
-    *imag = sign > 0 ? ri + ir : ri - ir;
+    EACH_OF(k, count, MOST_SUMS) {
+        real[k] = sign > 0 ? rr[k] - ii[k] : rr[k] + ii[k];
+        imag[k] = sign > 0 ? ri[k] + ir[k] : ri[k] - ir[k];
+    }
 }
 
 /* A = L D L^H. L D goes under the diagonal, 1 / D on it, and L^T over it.
@@ -22,21 +35,25 @@ INLINE void inner_product(vec *real, vec *imag, const vec *a, int a_step, const 
 INLINE void factorise(vec *real, const vec *gram_real, const vec *gram_imag, const vec *load, int n,
                       int row, int column, int sign, int load_step)
 {
-    vec *imag = real + n * n;
+    const int count = SUMS_FOR(n);
+    vec *imag = real + n * n, xs[MOST_SUMS], ys[MOST_SUMS];
     for (ptrdiff_t j = 0; j < n; j++) {
-        vec scale = splat(0), x, y;
-        for (ptrdiff_t i = j; i < n; i++) {
-            inner_product(&x, &y, real + j, n, real + i * n, 1, n, 0, j, -1);
-            x = gram_real[i * row + j * column] - x;
-            y = gram_imag[i * row + j * column] * (float)sign - y;
-            if (i == j) {
-                const vec own = load[j * load_step];
-                real[j * n + j] = scale = 1.0f / larger(own, x + own);
-            } else {
-                real[i * n + j] = x;
-                imag[i * n + j] = y;
-                real[j * n + i] = x * scale;
-                imag[j * n + i] = y * scale;
+        vec scale = splat(0);
+        for (ptrdiff_t top = j; top < n; top += count) {
+            inner_products(xs, ys, count, n - top, real + j, n, real + top * n, 1, n, n, 0, j, -1);
+            EACH_OF(k, count, MOST_SUMS) if (top + k < n) {
+                const ptrdiff_t i = top + k;
+                const vec x = gram_real[i * row + j * column] - xs[k];
+                const vec y = gram_imag[i * row + j * column] * (float)sign - ys[k];
+                if (i == j) {
+                    const vec own = load[j * load_step];
+                    real[j * n + j] = scale = 1.0f / larger(own, x + own);
+                } else {
+                    real[i * n + j] = x;
+                    imag[i * n + j] = y;
+                    real[j * n + i] = x * scale;
+                    imag[j * n + i] = y * scale;
+                }
             }
         }
     }
@@ -46,24 +63,40 @@ INLINE void factorise(vec *real, const vec *gram_real, const vec *gram_imag, con
 INLINE void loaded_inverse(vec *real, const vec *gram_real, const vec *gram_imag, const vec *load,
                            int n, int row, int column, int sign, int load_step)
 {
-    vec *imag = real + n * n, x, y;
+    const int count = SUMS_FOR(n);
+    vec *imag = real + n * n, xs[MOST_SUMS], ys[MOST_SUMS];
     factorise(real, gram_real, gram_imag, load, n, row, column, sign, load_step);
     /* M goes under the diagonal, and (D^-1 M)^T over it. */
     for (ptrdiff_t i = 1; i < n; i++)
-        for (ptrdiff_t j = 0; j < i; j++) {
-            inner_product(&x, &y, real + i, n, real + j, n, n, j + 1, i, 1);
-            real[i * n + j] = x = -real[j * n + i] - x;
-            imag[i * n + j] = y = -imag[j * n + i] - y;
-            real[j * n + i] = x * real[i * n + i];
-            imag[j * n + i] = y * real[i * n + i];
+        for (ptrdiff_t left = 0; left < i; left += count) {
+            const ptrdiff_t end = least(left + count, i);
+            inner_products(xs, ys, count, count, real + i, n, real + left, n, 1, n, end, i, 1);
+            EACH_OF(k, count, MOST_SUMS) if (left + k < i) {
+                const ptrdiff_t j = left + k;
+                vec x = -real[j * n + i] - xs[k], y = -imag[j * n + i] - ys[k];
+                /* The terms that the other columns lack. */
+                for (ptrdiff_t t = j + 1; count > 1 && t < end; t++) {
+                    const vec p = real[t * n + i], q = imag[t * n + i];
+                    x = x - p * real[t * n + j] + q * imag[t * n + j];
+                    y = y - p * imag[t * n + j] - q * real[t * n + j];
+                }
+                real[i * n + j] = x;
+                imag[i * n + j] = y;
+                real[j * n + i] = x * real[i * n + i];
+                imag[j * n + i] = y * real[i * n + i];
+            }
         }
     for (ptrdiff_t i = 0; i < n; i++)
-        for (ptrdiff_t j = 0; j <= i; j++) {
-            inner_product(&x, &y, real + i, n, real + j * n, 1, n, i + 1, n, -1);
-            y = i == j ? splat(0) : y + imag[j * n + i];
-            real[i * n + j] = real[j * n + i] += x;
-            imag[j * n + i] = -y;
-            imag[i * n + j] = y;
+        for (ptrdiff_t left = 0; left <= i; left += count) {
+            const ptrdiff_t used = least(count, i + 1 - left);
+            inner_products(xs, ys, count, used, real + i, n, real + left * n, 1, n, n, i + 1, n, -1);
+            EACH_OF(k, count, MOST_SUMS) if (k < used) {
+                const ptrdiff_t j = left + k;
+                const vec y = i == j ? splat(0) : ys[k] + imag[j * n + i];
+                real[i * n + j] = real[j * n + i] += xs[k];
+                imag[j * n + i] = -y;
+                imag[i * n + j] = y;
+            }
         }
 }
 
