@@ -54,10 +54,14 @@ def export_model(
     `beamformer_imag`. An `AdaptiveBeamformer` also takes those link parameters that it has:
     `power`, `[n]`; `noise`, `error_variance` and `weights`, `[n, K]`; `error_covariance_real` and
     `error_covariance_imag`, `[n, K, L, L]`; `antenna_power`, `[n, L]`; `site_power`, `[n, S]`; and
-    `serving`, `[n, S, K]`, as 0 and 1. Other inputs and outputs have the names of their keys in a
-    dict, or of their `keras.Input`, or else `input_0`, `output_0` and so on. A SavedModel has this
-    as its signature `serving_default`, which needs no XLA. Its signature `serving_xla`, its
-    function `serve_real` and its complex `serve` are compiled with XLA.
+    `serving`, `[n, S, K]`, as 0 and 1. So it does with `circuit_power`, `min_rate`, `demand`,
+    the complex `probes`, `probe_floor` and `probe_cap`, but with `max_rate` only if the example
+    names it. With floors there is one more output, `shortfall`, `[n]`.
+
+    Other inputs and outputs have the names of their keys in a dict, or of their `keras.Input`, or
+    else `input_0`, `output_0` and so on. A SavedModel has this as its signature `serving_default`,
+    which needs no XLA. Its signature `serving_xla`, its function `serve_real` and its complex
+    `serve` are compiled with XLA.
 
     C is a source file and a header beside it, which need only a C compiler and libm. Its function
     is named after the file, and takes complex arrays as NumPy's complex64 holds them.
@@ -83,7 +87,8 @@ def export_model(
 
     Raises:
         ImportError: If the format needs an extra that is not installed.
-        ValueError: If the format cannot carry a layer, or the export differs from Keras.
+        ValueError: If the format cannot carry a layer or an operation of the `objective`, or the
+            export differs from Keras.
     """
     format = format or format_of(path)
     if format not in FORMATS:

@@ -1,6 +1,8 @@
 """Plain forms of the operations that objectives often have, and that a format lacks."""
 
 import itertools
+import re
+import string
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +14,7 @@ from keras_dufp.export import gradients
 
 
 def has_plain_form(op: tf.Operation) -> bool:
-    # Each column is written out, which suits an objective's small matrices but not a layer's.
-    return op.type in _RULES and (SCOPE in op.name or op.type not in _SOLVERS)
+    return op.type in _RULES and (SCOPE in op.name or op.type not in _FOR_OBJECTIVES)
 
 
 def plain_form(op: tf.Operation, *inputs: tf.Tensor) -> Any:
@@ -31,6 +32,19 @@ def _running_product(op: tf.Operation, x: tf.Tensor, axis: tf.Tensor) -> tf.Tens
     totals = list(itertools.accumulate(terms, tf.multiply))
     kept = [tf.ones_like(terms[0]), *totals[:-1]] if op.get_attr("exclusive") else totals
     return tf.concat(kept[order], int(index))
+
+
+def _spelled_out(op: tf.Operation, *factors: tf.Tensor) -> tf.Tensor | None:
+    """With letters for the ellipses, which ONNX cannot read in the equation of a gradient."""
+    equation, ranks = op.get_attr("equation").decode(), [x.shape.rank for x in factors]
+    if "..." not in equation or None in ranks:
+        return None
+    *terms, result = re.split(",|->", equation)
+    spans = [rank - len(x.replace("...", "")) for x, rank in zip(terms, ranks, strict=True)]
+    spare = "".join(x for x in string.ascii_letters if x not in equation)[: max(spans)]
+    terms = [x.replace("...", spare[len(spare) - n :]) for x, n in zip(terms, spans, strict=True)]
+    equation = f"{','.join(terms)}->{result.replace('...', spare)}"
+    return tf.raw_ops.Einsum(inputs=factors, equation=equation)
 
 
 def _log1p(op: tf.Operation, x: tf.Tensor) -> tf.Tensor:
@@ -72,10 +86,13 @@ def _first_greatest(column: tf.Tensor) -> tf.Tensor:
 
 
 _SOLVERS = ("MatrixInverse", "MatrixSolve")
+# A layer's matrices may be too large to write each column out, and its ellipses may broadcast.
+_FOR_OBJECTIVES = (*_SOLVERS, "Einsum")
 _RULES: dict[str, Callable] = {
     **gradients.RULES,
     **dict.fromkeys(_SOLVERS, _solved),
     "Cumprod": _running_product,
+    "Einsum": _spelled_out,
     # Unlike `exp(x) - 1`, it keeps its digits near 0.
     "Expm1": lambda op, x: tf.tanh(x / 2) * (tf.exp(x) + 1),
     "Log1p": _log1p,

@@ -1,5 +1,6 @@
 """Runs the kernel of a `Batched` as C, on NumPy arrays and on all cores."""
 
+import contextlib
 import ctypes
 import functools
 import math
@@ -121,10 +122,14 @@ class Native:
             """Only code that has passed is kept, so a later process need not check again."""
             code, link = library.build(text), self._links[plan]
             link = link if link.keys() & AXES.keys() else link_in(self._layers())
-            original = _Original(functools.partial(self._kernel, **self._shared()), plan, link)
             run = functools.partial(library.run, library.load(code), interface)
+            is_eager = tf.executing_eagerly()
             try:
-                with tf.init_scope():
+                with contextlib.nullcontext() if is_eager else tf.init_scope():
+                    kernel: Any = functools.partial(self._kernel, **self._shared())
+                    # That scope stops all tapes, and only a trace finds slopes without one.
+                    kernel = kernel if is_eager else tf.function(kernel, autograph=False)
+                    original = _Original(kernel, plan, link)
                     verify(original, lambda feeds: list(map(original.parted, run(feeds))))
             except NotChecked as reason:
                 warn_caller(f"The native C was not checked against Keras: {reason}")
