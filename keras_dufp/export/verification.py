@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import keras
 import numpy as np
@@ -24,7 +24,8 @@ Run = Callable[[list[Arrays]], list[Arrays]]
 # An output may be off by `_TOLERANCE` of its norm, plus `_MARGIN` times as much as Keras's own
 # moves when the inputs change by `_NUDGE`, which is a few roundings.
 _TOLERANCE, _MARGIN = 1e-3, 10
-_NUDGE, _NUM_NUDGES = 1e-6, 3
+# Where a rounding tips one of a solver's choices, each nudge shows that only by chance.
+_NUDGE, _MOST_NUDGES = 1e-6, 10
 # Under a wider allowance than this, agreement would say nothing.
 _WIDEST_ALLOWANCE = 0.1
 
@@ -77,13 +78,17 @@ def _tells(
             for name, value in signature.join(wanted, parts).items():
                 _compare(name, value.numpy(), wanted[name], allowances[name][:rows])
 
-    try:
-        compare()
-    except ExportFailure:
-        # Only now is the sensitivity worth its runs of Keras.
-        for name, moves in _sensitivity(original, inputs, expected[0], rng).items():
-            allowances[name] += _MARGIN * moves
-        compare()
+    least, moves = dict(allowances), _sensitivity(original, inputs, expected[0], rng)
+    for nudges_left in reversed(range(_MOST_NUDGES + 1)):
+        try:
+            compare()
+            break
+        except ExportFailure:
+            if not nudges_left:
+                raise
+        # Only now is the sensitivity worth a run of Keras.
+        for name, move in next(moves).items():
+            allowances[name] = np.maximum(allowances[name], least[name] + _MARGIN * move)
     return all((x < _WIDEST_ALLOWANCE).mean() >= 1 / 4 for x in allowances.values())
 
 
@@ -100,8 +105,8 @@ def _compare(name: str, value: np.ndarray, expected: np.ndarray, allowance: np.n
 
 def _sensitivity(
     original: Original, inputs: Arrays, outputs: Arrays, rng: np.random.Generator
-) -> Arrays:
-    """How far each row of Keras's own outputs moves under a few roundings.
+) -> Iterator[Arrays]:
+    """How far each row of Keras's own outputs moves under a few roundings, time after time.
 
     Whole numbers, such as bits, are exact. If the inputs are all such, the weights are nudged.
     """
@@ -114,14 +119,11 @@ def _sensitivity(
 
     rounded = [name for name, x in inputs.items() if name not in AXES and is_rounded(x)]
     weights = [] if rounded else [x for x in original.weights if is_rounded(x.numpy())]
-    count, moves = len(next(iter(inputs.values()))), []
-    for _ in range(_NUM_NUDGES):
+    count = len(next(iter(inputs.values())))
+    while True:
         with keras.StatelessScope([(x, nudged(x.numpy())) for x in weights]):
             moved = _keras(original, inputs | {name: nudged(inputs[name]) for name in rounded})
-        moves.append(
-            {name: _distance(name, moved[name], x, _rows(x, count)) for name, x in outputs.items()}
-        )
-    return {name: np.max([move[name] for move in moves], 0) for name in outputs}
+        yield {x: _distance(x, moved[x], y, _rows(y, count)) for x, y in outputs.items()}
 
 
 def _rows(output: np.ndarray, count: int) -> int:

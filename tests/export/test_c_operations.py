@@ -10,6 +10,8 @@ from test_export_operations import OPERATIONS
 
 import keras_dufp as dufp
 import reference
+from keras_dufp.algebra import pack
+from keras_dufp.algebra.inverse import loaded_inverse, loaded_solve
 
 pytestmark = c_support.needs_compiler
 
@@ -115,6 +117,24 @@ def outputs(tmp_path_factory):
 def test_c_gives_the_same(name, outputs):
     expected = COMPLEX[name](tf.constant(H)) if name in COMPLEX else REAL[name](tf.constant(X))
     assert_allclose(outputs[name], expected, rtol=1e-4, atol=2e-5)
+
+
+@pytest.mark.slow
+def test_large_inverses_with_a_short_last_block(tmp_path):
+    def solved(a, load):
+        gram, row = pack(a, tf.float32).small, pack(load, tf.float32).small
+        found = loaded_inverse(gram, row), loaded_solve(gram, row, gram[:, :3])
+        return [x.unpack(tf.shape(a)[:1]) for x in found]
+
+    roots = reference.channels(3, 19, 19)
+    a, load = (roots @ reference.adjoint(roots)).astype("complex64"), np.ones((3, 1, 19), "f4")
+    dufp.export_model(Each(solved), tmp_path / "m.c", example={"a": a, "load": load})
+    inverse = np.linalg.inv(a + np.eye(19))
+    for target in ("-march=native", "-DDUFP_LANES=4"):
+        run = c_support.program(tmp_path / "m.c", flags=["-O0", target, *c_support.SANITISED])
+        found = run(a=a, load=load)[1]
+        assert_allclose(found["output_0"], inverse, atol=1e-4)
+        assert_allclose(found["output_1"], inverse @ a[..., :3], atol=1e-4)
 
 
 @pytest.mark.parametrize("target", ["-march=native", "-DDUFP_LANES=4"])

@@ -125,7 +125,7 @@ def check_formats(tmp_path, in_process, monkeypatch):
     """Compares every format with Keras. What the three exports have in common runs only once."""
     verify, lower, lowered = formats.verify, writers._real_function, []
 
-    def lowered_once(subject):
+    def lowered_once(subject, _):
         lowered[:] = lowered or [lower(subject)]
         return lowered[0]
 
