@@ -6,7 +6,6 @@ import c_support
 import keras
 import numpy as np
 import pytest
-import run_exports
 import tensorflow as tf
 from c_support import assert_same_beams, program
 from export_support import SUFFIXES, Apply, feed_of
@@ -16,6 +15,7 @@ from test_c_native import NotNative, start_afresh
 
 import keras_dufp as dufp
 import reference
+import run_exports
 from keras_dufp.arguments.problems import check_keywords
 from keras_dufp.export import formats, verification
 from keras_dufp.export.blame import ExportFailure

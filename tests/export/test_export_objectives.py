@@ -4,12 +4,12 @@ import c_support
 import keras
 import numpy as np
 import pytest
-import run_exports
 import tensorflow as tf
 from keras import ops
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
+import run_exports
 from keras_dufp.algebra.replay import SCOPE
 from keras_dufp.arguments.objectives import Outcome
 from keras_dufp.export import writers
