@@ -93,7 +93,7 @@ def _cuts(op: tf.Operation, rank: int, *bounds: Any) -> list[slice]:
     def has(mask: str, index: int) -> bool:
         return bool(op.get_attr(f"{mask}_mask") >> index & 1)
 
-    cuts, gap = [], None
+    cuts, gap = list[slice](), None
     for i, (begin, end, step) in enumerate(zip(*(x.tolist() for x in bounds), strict=True)):
         if has("ellipsis", i):
             gap = len(cuts)
@@ -120,7 +120,7 @@ def _segment_sums(
     members = (np.flatnonzero(owners == index) for index in range(length))
     rounds = list(itertools.zip_longest(*members, fillvalue=len(owners)))
     padded = _with_zero(x, 0)
-    return tf.add_n([tf.gather(padded, np.int32(each)) for each in rounds]) if rounds else None
+    return tf.add_n([tf.gather(padded, np.array(x, "int32")) for x in rounds]) if rounds else None
 
 
 def _of_inputs(formula: Callable) -> Callable:

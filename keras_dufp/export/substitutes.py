@@ -47,6 +47,11 @@ def _spelled_out(op: tf.Operation, *factors: tf.Tensor) -> tf.Tensor | None:
     return tf.raw_ops.Einsum(inputs=factors, equation=equation)
 
 
+def _expm1(op: tf.Operation, x: tf.Tensor) -> tf.Tensor:
+    """Unlike `exp(x) - 1`, it keeps its digits near 0."""
+    return tf.tanh(x / 2) * (tf.exp(x) + 1)
+
+
 def _log1p(op: tf.Operation, x: tf.Tensor) -> tf.Tensor:
     """The second term restores what the sum rounded away."""
     total = 1 + x
@@ -93,8 +98,7 @@ _RULES: dict[str, Callable] = {
     **dict.fromkeys(_SOLVERS, _solved),
     "Cumprod": _running_product,
     "Einsum": _spelled_out,
-    # Unlike `exp(x) - 1`, it keeps its digits near 0.
-    "Expm1": lambda op, x: tf.tanh(x / 2) * (tf.exp(x) + 1),
+    "Expm1": _expm1,
     "Log1p": _log1p,
     "MatrixDiagV3": _diagonal,
 }
