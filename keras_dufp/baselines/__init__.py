@@ -9,6 +9,8 @@ cells and carriers as `beamform` does; the others refuse them.
 from keras_dufp.baselines.accelerated import extrapolated_wmmse, greedy_wmmse
 from keras_dufp.baselines.blocks import block_diagonalisation
 from keras_dufp.baselines.carriers import greedy_scheduler, least_leakage
+from keras_dufp.baselines.duality import least_power
+from keras_dufp.baselines.efficiency import dinkelbach, efficient_rzf
 from keras_dufp.baselines.iterative import fp, wmmse
 from keras_dufp.baselines.linear import matched_filter, rzf, zf
 from keras_dufp.baselines.search import best_known
@@ -16,11 +18,14 @@ from keras_dufp.baselines.search import best_known
 __all__ = [
     "best_known",
     "block_diagonalisation",
+    "dinkelbach",
+    "efficient_rzf",
     "extrapolated_wmmse",
     "fp",
     "greedy_scheduler",
     "greedy_wmmse",
     "least_leakage",
+    "least_power",
     "matched_filter",
     "rzf",
     "wmmse",
