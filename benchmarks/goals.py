@@ -3,6 +3,11 @@
 Run it on a quiet Linux machine. It needs CVXPY.
 """
 
+import os
+
+# On matrices so small, threads only slow SciPy down. OpenBLAS reads this when it is loaded.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import argparse
 import time
 import warnings

@@ -45,7 +45,7 @@ def point(sweep: str, limit_db: float, assumed: float, wmmse_db: float) -> list[
     return [row | {"robust_wsr": rates[row["method"]].mean()} for row in rows]
 
 
-# WMMSE moves along its curve by the power that it is given.
+# The circuit power that is assumed, and the power in dB that takes WMMSE to about the same rate.
 pairs = [(0.1, -6), (0.3, -3), (1.0, 0), (3.0, 3), (8.0, 6), (20.0, 9), (60.0, 12), (300.0, 15)]
 limits = (0,) if options.tiny else range(-10, 21, 5)
 trade = [row for pair in pairs[: 1 if options.tiny else None] for row in point("rate", 20, *pair)]

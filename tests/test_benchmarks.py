@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
-from benchmarks import numpy_peers, torch_bridge
+from benchmarks import goal_cases, goals, numpy_peers, torch_bridge
 from benchmarks.plain_tf import PlainUIDUFP
+from examples.support import convex, rate_splitting, slsqp
 
 
 @pytest.mark.parametrize("size", [(4, 4), (9, 3)])
@@ -45,3 +46,33 @@ def test_both_sides_of_the_bridge_find_the_same_gradient():
     own = torch_bridge.in_tensorflow(H, tf.constant(estimate), "fast")
     bridged = torch_bridge.in_torch(H, torch.tensor(estimate, requires_grad=True), "fast")
     assert_allclose(bridged.numpy(), own, atol=1e-5)
+
+
+def test_slsqp_has_exact_gradients_and_keeps_its_bounds():
+    (H, link), (V, direction) = goal_cases.sensing(1), reference.channels(2, 8, 4)
+    gradients = slsqp.measure(H[0], V, 0.1, link["probes"])[1]
+    slopes = reference.slope(lambda V: slsqp.measure(H[0], V, 0.1, link["probes"])[0], V, direction)
+    assert_allclose(gradients @ direction.ravel().view(float), slopes, rtol=1e-5)
+    V = slsqp.solve(H, V[None], slsqp.sum_rate, **link)[0]
+    _, power, *readings = slsqp.measure(H[0], V, 0.1, link["probes"])[0]
+    assert_allclose([power, min(readings)], [link["power"], link["probe_floor"]], rtol=1e-4)
+
+
+def test_the_convex_peers_agree_with_duality_on_exact_channels():
+    H = reference.channels(2, 4, 3)
+    expected = abs(dufp.baselines.least_power(H, 1e3, min_rate=2.0))
+    for solver in (convex.cone_program(4, 3, 2.0), convex.bernstein(4, 3, 2.0, 0.0, 0.05)):
+        assert_allclose(abs(solver(H)), expected, atol=2e-3)
+
+
+def test_rate_splitting_with_no_common_power_stays_where_wmmse_ends():
+    H = reference.channels(2, 4, 3)
+    private = numpy_peers.wmmse(H, 10.0, 300, 0.05)
+    V = rate_splitting.wmmse(H, private, 0.0, 0.05, iterations=5)
+    assert_allclose(V[..., :-1], private, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_benchmark_of_own_problems_runs(capsys):
+    goals.main(["--tiny", "--only", "slsqp"])
+    assert "| SLSQP |" in capsys.readouterr().out
