@@ -6,7 +6,7 @@ import keras_dufp as dufp
 from support.options import Settings
 
 DRAWS = 4000
-# A floor is missed if its outage is over so many times gamma. Under that, the draws may be at fault.
+# A floor is missed at an outage of so many times gamma. Under that, the draws may be at fault.
 SLACK = 1.25
 _ROUNDS = 12
 

@@ -1,4 +1,4 @@
-"""SciPy's SLSQP with exact gradients, one channel at a time. The noise is 1, and errors add to it."""
+"""SciPy's SLSQP with exact gradients, channel by channel. The noise is 1, and errors add to it."""
 
 from collections.abc import Callable
 from typing import Any
