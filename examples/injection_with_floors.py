@@ -21,7 +21,7 @@ from support.tables import write_table
 
 options = parse_options(__doc__)
 s = options.settings
-layers, steps, batches, count = (1, 1, 2, 8) if options.tiny else (8, 4, 500, 256)
+layers, steps, batches, count = (1, 1, 2, 8) if options.tiny else (8, 4, 300, 256)
 antennas, users, floor, error_variance, circuit_power = 4, 3, 1.0, 0.05, 1.0
 link = {"power": s.power, "error_variance": error_variance, "min_rate": floor}
 link |= {"objective": "energy_efficiency", "circuit_power": circuit_power}
