@@ -96,7 +96,8 @@ def _batched_rzf(chunk: Problem) -> tf.Tensor:
         return tuple(x * better + y * (1 - better) for x, y in zip(found, best, strict=True))
 
     zero = zeros_like(link.root_power)
-    return link.beamformer(repeat(len(_STEPS_DB), attempt, (zero + 1, zero, 0.0 * link.H))[2])
+    first: tuple[Matrix, ...] = zero + 1, zero, 0.0 * link.H
+    return link.beamformer(repeat(len(_STEPS_DB), attempt, first)[2])
 
 
 class _Dinkelbach(ExactWmmse):
