@@ -32,7 +32,7 @@ setup(
     package_data={
         "keras_dufp": ["py.typed"],
         "keras_dufp.export.c": ["runtime/*.h"],
-        "keras_dufp.models": ["*.npz"],
+        "keras_dufp.solvers": ["*.npz"],
     },
     install_requires=[
         "h5py>=3.11",

@@ -56,7 +56,7 @@ def slopes_of(objective: str, at: Outcome, reach: Matrix | None = None) -> Slope
         found = gradient(x)
     terms = (found[0, :] * x).settle()
     scale = maximum(terms, -terms).row_sums + 1e-30
-    found = (found / scale).settle()
+    found = finite(found / scale).settle()
     slopes = Slopes(scale, found[0, :users], found[0, users:])
     if not moved:
         return slopes

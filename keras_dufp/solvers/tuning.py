@@ -91,7 +91,7 @@ def trust(link: Link) -> float:
 
 
 def iterations(link: Link, effort: str) -> int:
-    """Problems of the rates alone need few. Multipliers and a choice of few streams take time."""
+    """Problems of the rates alone need few. Multipliers, few streams or a common one take time."""
     goal, kind = link.goal, "any"
     has_terms = link._replace(goal=goal._replace(objective="sum")).has_goal
     if goal.objective in OF_RATES_ALONE and not has_terms:
@@ -99,7 +99,8 @@ def iterations(link: Link, effort: str) -> int:
             kind = "sum on a carrier" if _is_plain_sum(link) else "bent carrier"
         elif link.bands.length == 1 and goal.objective != "sum" and not link.structure.is_carrier:
             kind = goal.objective
-    is_slow = kind != "any" and (link.total_streams is not None or not link.structure.has_one_limit)
+    is_slow = link.total_streams is not None or not link.structure.has_one_limit
+    is_slow = link.structure.has_common_stream if kind == "any" else is_slow
     return round(
         ITERATIONS[kind][("fast", "default", "best").index(effort)] * (1.5 if is_slow else 1)
     )

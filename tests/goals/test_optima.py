@@ -59,6 +59,12 @@ def test_floors_out_of_reach_get_one_warning_and_the_greatest_common_share():
         assert least_power(h, 1.01 * (1 - missed) * floors, 0.3) > power
 
 
+def test_channels_of_zeros_get_no_beams_and_no_nan():
+    V, link = solve_for_least_power(0 * H, power=1e3, min_rate=1.0, probe_cap=np.inf)
+    assert not V.any()
+    assert_allclose(dufp.assess(0 * H, V, **link).shortfall, 1)
+
+
 def test_a_floor_for_a_user_without_a_channel_is_a_shortfall_that_spares_the_others():
     V, link = solve_for_least_power(H * [1, 0, 1], power=1e3, min_rate=1.0, probe_cap=np.inf)
     assert_allclose(dufp.assess(H * [1, 0, 1], V, **link).shortfall, 1)
