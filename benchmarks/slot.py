@@ -22,13 +22,13 @@ import keras_dufp as dufp
 from benchmarks import cases
 from benchmarks.timing import figure, print_table
 from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
+from keras_dufp.baselines.rules.extrapolation import extrapolated
 from keras_dufp.batching.plans import plan_of
 from keras_dufp.downlink.link import link_of
 from keras_dufp.export.c import library, native
 from keras_dufp.export.c.interface import Interface, runtime
 from keras_dufp.export.subject import Subject
 from keras_dufp.solvers import search, strategy
-from keras_dufp.solvers.extrapolation import extrapolated
 
 # Channels, antennas and users.
 SLOTS = [(273, 32, 8), (68, 64, 16), (217, 28, 7), (106, 48, 12)]

@@ -33,6 +33,7 @@ def run(path, feed):
     for name in (name.removesuffix("_real") for name in feed if name.endswith("_real")):
         inputs[name] = feed[f"{name}_real"].astype(float) + 1j * feed[f"{name}_imag"]
     V = loaded.serve(inputs.pop("channel"), **inputs)
+    V = V["beamformer"] if isinstance(V, dict) else V
     return [V, as_complex(loaded.signatures["serving_default"](**tensors))]
 
 

@@ -25,7 +25,7 @@ def stored(suffix):
 
 
 # These hold a solver with nothing trained, which may give other beams if they are as good.
-UNTRAINED = {("format_2", "fair"), ("format_3", "scheduler")}
+UNTRAINED = {("format_2", "fair"), ("format_3", "scheduler"), ("format_4", "solver")}
 
 
 def assert_same_beams(folder, name, model, H, expected):

@@ -59,12 +59,6 @@ def own_blocks(product: Matrix, size: int) -> BlockDiagonal:
     return Diagonal(product.diagonal) if size == 1 else Blocks.of(product, size)
 
 
-def foreign_power(u: BlockDiagonal, product: Matrix, size: int) -> Matrix:
-    """The power of each column of `u^H product`, outside the diagonal blocks."""
-    powers = product.abs2 * u.gram.trace.T if size == 1 else (u.adjoint @ product).abs2
-    return powers.column_inner(constant(1 - block_mask(product.rows // size, size), product.dtype))
-
-
 def hermitian_blocks(x: Matrix, size: int) -> Diagonal | Blocks:
     """The diagonal blocks of a matrix, where they are known to be Hermitian."""
     return Diagonal(x.real.diagonal) if size == 1 else Blocks.of(x, size)

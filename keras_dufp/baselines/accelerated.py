@@ -11,10 +11,10 @@ import tensorflow as tf
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import simplest, sum_rate_problem
+from keras_dufp.baselines.rules.extrapolation import extrapolated
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
 from keras_dufp.solvers import search
-from keras_dufp.solvers.extrapolation import extrapolated
 
 
 @tf.autograph.experimental.do_not_convert

@@ -7,11 +7,11 @@ import tensorflow as tf
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import sum_rate_problem
+from keras_dufp.baselines.rules.greedy import greedy_schedule
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.link import link_of
 from keras_dufp.downlink.parameters import matrix_size
 from keras_dufp.solvers import starts
-from keras_dufp.solvers.greedy import greedy_schedule
 
 
 @tf.autograph.experimental.do_not_convert

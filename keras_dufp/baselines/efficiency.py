@@ -13,12 +13,12 @@ from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.spectral import limited_solve
 from keras_dufp.arguments import checks
 from keras_dufp.baselines.keywords import problem_for
+from keras_dufp.baselines.rules.exact import ExactWmmse
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink import errors, fp
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.parameters import KEYWORDS, PARAMETERS, TABLE
 from keras_dufp.solvers import starts
-from keras_dufp.solvers.exact import ExactWmmse
 from keras_dufp.solvers.loop import Iterate
 
 _HONOURED = (*PARAMETERS, "circuit_power")

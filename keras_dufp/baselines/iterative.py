@@ -11,11 +11,11 @@ from keras_dufp.algebra.batches import as_they_are, spanned
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import simplest, sum_rate_problem
 from keras_dufp.baselines import linear
+from keras_dufp.baselines.rules.exact import ExactFp, ExactWmmse, PlainWmmse
 from keras_dufp.batching import Batched, Problem
 from keras_dufp.downlink.limits import project
 from keras_dufp.downlink.link import Link, link_of
 from keras_dufp.downlink.structure import structure_of
-from keras_dufp.solvers.exact import ExactFp, ExactWmmse, PlainWmmse
 
 
 @tf.autograph.experimental.do_not_convert

@@ -68,7 +68,6 @@ class _Moments(NamedTuple):
 
     own_trace: Matrix
     foreign_trace: Matrix
-    own_squares: Matrix
     foreign_squares: Matrix
     cross_squares: Matrix
     own_form: Matrix
@@ -186,13 +185,12 @@ def _moments(link: Link, V: Matrix, decoding: Decoding, own: Matrix, foreign: Ma
     is_own, is_foreign = (constant(x.T, V.dtype) for x in decoding.columns)
 
     def of(S: Matrix, own: Matrix, foreign: Matrix) -> list[Matrix]:
-        powers, squares, image = S.real.diagonal.T, S.abs2, S @ foreign
-        with_foreign = squares @ (is_foreign + zeros_like(powers))
+        powers, image = S.real.diagonal.T, S @ foreign
+        with_foreign = S.abs2 @ (is_foreign + zeros_like(powers))
         forms = (S @ own).column_inner(own), image.column_inner(foreign), image.column_inner(own)
         return [
             is_own.column_inner(powers),
             is_foreign.column_inner(powers),
-            (squares @ (is_own + zeros_like(powers))).column_inner(is_own),
             with_foreign.column_inner(is_foreign),
             with_foreign.column_inner(is_own),
             *(group_sums(x, link.users) for x in forms),
@@ -201,7 +199,7 @@ def _moments(link: Link, V: Matrix, decoding: Decoding, own: Matrix, foreign: Ma
     if link.structure.has_isotropic_errors:
         found = of(link.bands.spread(V.adjoint @ V), own.adjoint, foreign.adjoint)
         variance = link.error_variance
-        scales = [variance] * 2 + [variance.abs2] * 3 + [variance] * 3
+        scales = [variance] * 2 + [variance.abs2] * 2 + [variance] * 3
         return _Moments(*(x * scale for x, scale in zip(found, scales, strict=True)))
     V, users = link.bands.spread(V), link.users
     S = copies(V, users).adjoint @ errors.each_times(link.error_covariance, link.error_profile, V)

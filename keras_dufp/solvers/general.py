@@ -98,10 +98,7 @@ def _agreement(step: Matrix, last: Matrix, V: Matrix) -> Matrix:
 def first_beams(link: Link) -> Matrix:
     """Beams for all users who are on, within the caps."""
     plain = link._replace(total_streams=None)
-    if link.bands.size > 1:
-        V = starts.balanced_leakage(plain)
-    else:
-        V = starts.general_rzf(plain._replace(structure=link.structure._replace(is_carrier=False)))
+    V = starts.for_all_users(plain)
     return adapted(link, allowed_streams(plain, V) * selection.stagger(link))
 
 

@@ -1,4 +1,4 @@
-"""The one loop of all solvers, and the iteration that most rules share."""
+"""WMMSE's iteration, which the trained rule of real cells and the baselines share."""
 
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, TypeVar
@@ -46,7 +46,6 @@ class Rule(ABC, Generic[State]):
 class Iterate(NamedTuple, Generic[Memory]):
     V: Matrix
     multipliers: Multipliers
-    weights: Matrix  # Of the rates, [1, K]: the objective's slopes
     memory: Memory  # The rule's own
 
 
@@ -55,7 +54,6 @@ class Surrogate(NamedTuple):
 
     stray: Matrix
     heard: Reception
-    weights: Matrix
     u: BlockDiagonal
     amplitudes: BlockDiagonal
 
@@ -65,20 +63,16 @@ class Wmmse(Rule[Iterate[Memory]]):
 
     def iterate(self, index: tf.Tensor, at: Iterate[Memory]) -> Iterate[Memory]:
         surrogate = self.surrogate(at)
-        proposal = self.maximise(surrogate, at._replace(weights=surrogate.weights))
+        proposal = self.maximise(surrogate, at)
         return self.step(index, at, self.meet_limits(proposal), surrogate)
 
     def surrogate(self, at: Iterate[Memory]) -> Surrogate:
         stray = stray_power(self.link, at.V)
         heard = fp.receive(self.link, at.V, self.noise(at, stray))
-        weights = self.weights(at, heard)
-        return Surrogate(stray, heard, weights, *self.factors(heard, weights))
+        return Surrogate(stray, heard, *self.factors(heard, self.link.weights))
 
     def noise(self, at: Iterate[Memory], stray: Matrix) -> Matrix:
         return 1 + stray
-
-    def weights(self, at: Iterate[Memory], heard: Reception) -> Matrix:
-        return at.weights
 
     def factors(self, heard: Reception, weights: Matrix) -> tuple[BlockDiagonal, BlockDiagonal]:
         if self.link.max_rate is not None:
@@ -99,7 +93,7 @@ class Wmmse(Rule[Iterate[Memory]]):
         return proposal
 
     def first_iterate(self, V: Matrix, memory: Memory) -> Iterate[Memory]:
-        return Iterate(V, multipliers.uniform(self.link), self.link.weights, memory)
+        return Iterate(V, multipliers.uniform(self.link), memory)
 
     def finish(self, at: Iterate[Memory]) -> Matrix:
         return made_to_fit(self.link, at.V)

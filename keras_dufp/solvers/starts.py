@@ -41,8 +41,10 @@ def least_leakage(link: Link) -> Matrix:
     return filled(link, unit_columns(V))
 
 
-def balanced_leakage(link: Link) -> Matrix:
-    """Beams of about the least leakage, in which strong users count for less than their gain."""
+def for_all_users(link: Link) -> Matrix:
+    """RZF. A group gets beams of about the least leakage, with strong users counting for less."""
+    if link.bands.size == 1:
+        return general_rzf(link._replace(structure=link.structure._replace(is_carrier=False)))
     bands, on = link.bands, over(link.weights, 0) * over(link.gain)
     snr = bands.over_carrier(link.gain) / bands.length / (1 + link.error_variance)
     loads = on * rsqrt(snr + TINY) / (1 + link.error_variance)

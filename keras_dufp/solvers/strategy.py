@@ -1,6 +1,6 @@
 """The solver: the general rule, with the trained rules as its fast path for the sum rate.
 
-Whichever runs, simple answers stay candidates, so stating more of a problem never loses.
+For the sum rate, simple answers stay candidates whichever runs.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import zeros_like
+from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import errors, outage
 from keras_dufp.downlink.link import Goal, Link
 from keras_dufp.downlink.objectives import SUMS
@@ -58,10 +59,9 @@ def solve(link: Link, network: Network, how: Effort, V: Matrix | None = None) ->
 
 def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidate]:
     def run(link: Link, V: Matrix | None) -> tuple[Matrix, Matrix | None]:
-        if link.goal.objective in SUMS and not (
-            link.goal.min_rate or link.goal.demand or link.max_rate
-        ):
-            link = link if how.effort == "fast" else search.without_duplicates(link)
+        is_bent = link.goal.min_rate or link.goal.demand or link.max_rate
+        if link.goal.objective in SUMS and not is_bent and how.effort != "fast":
+            link = search.without_duplicates(link)
         V, duals = general.solve(link, how.effort or "default", how.gamma, V)
         return V, duals.extras
 
@@ -75,7 +75,7 @@ def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidat
     candidates = [Candidate(found, shares=extras[:, extras.columns - link.users :])]
     if link.goal != Goal():
         private, _ = run(_without_common_stream(link), None)
-        candidates.append(Candidate(simple.beside([private, zeros_like(private[:, :1])]), 0))
+        candidates.append(Candidate(beside([private, zeros_like(private[:, :1])]), 0))
     return candidates
 
 
@@ -91,9 +91,7 @@ def _others(link: Link, how: Effort) -> list[Candidate]:
     plain = link._replace(goal=Goal(), max_rate=None, total_streams=None, structure=structure)
     found = [simple.single_user(plain)]
     if link.max_rate or link.goal.demand:
-        found.append(
-            starts.general_rzf(plain) if link.bands.size == 1 else starts.balanced_leakage(plain)
-        )
+        found.append(starts.for_all_users(plain))
     if link.error_covariance is not None:
         found.append(simple.statistical_beams(plain))
     if link.bands.length == 1 and (link.has_goal or link.structure.is_carrier):

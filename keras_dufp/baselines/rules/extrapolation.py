@@ -39,7 +39,7 @@ class Extrapolated(Wmmse[History]):
         surrogate: Surrogate,
     ) -> Iterate[History]:
         value = self.link.bands.sums(
-            surrogate.heard.rates(self.link.max_rate).dot(surrogate.weights)
+            surrogate.heard.rates(self.link.max_rate).dot(self.link.weights)
         )
         age = (at.memory.age + 1) * over(value - at.memory.value * _RESTART_BELOW, 0)
         V = proposal.V + (proposal.V - at.memory.last) * (age / (age + _NESTEROV_DELAY))

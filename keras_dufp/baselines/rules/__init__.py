@@ -1,0 +1,1 @@
+"""The iterations of the classical baselines, on a `Link`."""
