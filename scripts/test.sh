@@ -12,8 +12,10 @@ for argument in "$@"; do
 done
 if ! "$is_whole"; then exec pytest "${arguments[@]}"; fi
 
-# A process keeps all that it has compiled, so the whole suite would take 20 GB in one go.
+# A process keeps all that it has compiled, so the whole suite would not fit in 24 GB at once.
 status=0
-pytest "${arguments[@]}" tests/[a-z]*/ || status=$?
+for folders in "tests/[a-f]*/" "tests/[g-z]*/"; do
+  pytest "${arguments[@]}" $folders || status=$?
+done
 pytest "${arguments[@]}" tests/test_*.py || status=$?
 exit "$status"
