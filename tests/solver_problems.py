@@ -78,7 +78,7 @@ class Batch(NamedTuple):
         return {name: stacked(name) for name in self.links[0] if name in AXES}
 
 
-def batch_of(kind):
+def batch_of(kind, turns_each_band=True):
     link, size = kind.link, kind.keywords.get("user_antennas", 1)
     amplitudes = np.reshape(kind.bands, (-1, 1, 1)) if kind.bands else np.ones((1, 1))
     H, direction = amplitudes * reference.channels(
@@ -88,7 +88,7 @@ def batch_of(kind):
     rank_one = H[..., ::size].repeat(size, -1)
     rows = [
         (H, link),
-        _disguised(H, link, size),
+        _disguised(H, link, size, H.shape[:-2] if turns_each_band else ()),
         (H + STEP * direction, link),
         (H - STEP * direction, link),
         (H * ~is_first, link),
@@ -103,9 +103,9 @@ def batch_of(kind):
     return Batch(np.array([h for h, _ in rows]), [x for _, x in rows], direction)
 
 
-def _disguised(H, link, size):
+def _disguised(H, link, size, bands):
     """The same problem in other units, with the users reversed, and in other receiver bases."""
-    turns = np.linalg.qr(reference.channels(*H.shape[:-2], USERS, size, size, seed=2))[0]
+    turns = np.linalg.qr(reference.channels(*bands, USERS, size, size, seed=2))[0]
     by_user = H.reshape(*H.shape[:-1], USERS, size)
     turned = np.einsum("...lka,...kab->...lkb", by_user, turns * np.exp(1j))[..., ::-1, :]
     changed = {name: x * _UNITS[name] if name in _UNITS else x for name, x in link.items()}

@@ -6,6 +6,8 @@ Those are the `shortfall` of all floors, the `level` that max-min fairness raise
 
 from typing import NamedTuple
 
+import numpy as np
+
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.entrywise import minimum, over, row_max, zeros_like
 from keras_dufp.algebra.linear import Linear
@@ -48,7 +50,9 @@ def rows(link: Link, x: dict[str, Linear], margins: Margins) -> list[Row]:
     met = 1 - x["shortfall"] if link.has_floors else None
     if goal.probes and goal.probes.cap:
         cap = minimum(goal.probes.cap, forms.UNREACHABLE)
-        found.append(Row(cap - x["readings"], cap, is_local=True))
+        # A deep null is a small difference of great terms, so the aim lies under its rounding.
+        rounding = float(np.finfo(cap.dtype.as_numpy_dtype).eps) * x["powers"].value[:, :1]
+        found.append(Row(cap - minimum(rounding, cap / 2) - x["readings"], cap, is_local=True))
     if met and goal.probes and (floor := goal.probes.floor):
         found.append(
             Row(x["readings"] - met * (floor * _HEADROOM), minimum(floor, 1), is_local=True)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from keras_dufp.algebra import BlockDiagonal, Matrix
 from keras_dufp.algebra.eigen import eigenbasis, eigenvalues
 from keras_dufp.algebra.entrywise import exp, log2_1p, minimum, root
+from keras_dufp.algebra.groups import widened
 from keras_dufp.algebra.split import split
 from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.rates import Reception, reception
@@ -52,6 +53,7 @@ def capped_factors(
     """`receivers` and `amplitudes`, with each stream's weight times the slope of a softened cap."""
     basis = eigenbasis(heard.g)
     g = eigenvalues(heard.g, basis)
+    max_rate = widened(max_rate, g.columns)
     excess = minimum(log2_1p(g) - max_rate - _CAP_MARGIN, _GREATEST_EXCESS)
     slope, rotated = 1 / (1 + exp(_CAP_SHARPNESS * excess)), basis * root(weights)
     u = (heard.interference.solve(heard.own) @ rotated).scaled(root(slope / (1 + g)))

@@ -56,8 +56,12 @@ class FPAuxUpdate(StateLayer):
             self.log_caution = self.add_weight(shape=(), initializer="zeros", name="log_caution")
 
     def build(self, state_shape: Any) -> None:
-        is_state = isinstance(state_shape, Mapping)
-        if self.priced and is_state and needs_prices(state_shape) and self.price_step is None:
+        if isinstance(state_shape, Mapping):
+            self.add_price_step(state_shape)
+
+    def add_price_step(self, entries: Mapping[str, Any]) -> None:
+        """If a state with these entries has prices."""
+        if self.priced and needs_prices(entries) and self.price_step is None:
             self.price_step = self.add_weight(shape=(), initializer="ones", name="price_step")
 
     def sets_prices(self, link: Link) -> bool:

@@ -57,7 +57,8 @@ class Unfolded(BeamformingModel):
             stack.append(injections[0])
         for layer in stack:
             if isinstance(layer, FPAuxUpdate) and not layer.built:
-                layer.build(_entries(start))
+                layer.add_price_step(_entries(start))
+                layer.built = True
         super().__init__(start, **kwargs)
         self.stack = stack
         self.score_on = _check_score_on(score_on, stack[: stack.index(start)])

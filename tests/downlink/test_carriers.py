@@ -104,7 +104,9 @@ MEASURES = {
 @pytest.mark.parametrize("objective", MEASURES)
 def test_a_general_optimiser_gains_little_on_each_objective(objective):
     H, weights = carriers(1, 4, 3, 3, seed=3) * [1, 0.7, 0.4], np.array([1, 2, 1.5])
-    V = solve(H, objective=objective, weights=weights, power=30.0, **LINK)[0].astype(complex)
+    # With errors, "max_min" aims at a quantile, which the next test draws.
+    link = LINK | {"noise": 1.3, "error_variance": 0.0} if objective == "max_min" else LINK
+    V = solve(H, objective=objective, weights=weights, power=30.0, **link)[0].astype(complex)
 
     def value(x):
         V = x.view(complex).reshape(2, 3, 3)
@@ -117,6 +119,28 @@ def test_a_general_optimiser_gains_little_on_each_objective(objective):
     first = V[::2].ravel().view(float)
     best = scipy.optimize.minimize(lambda x: -value(x), first, options={"maxiter": 100})
     assert value(first) > (0.97 if objective == "max_min" else 0.99) * -best.fun
+
+
+@pytest.mark.slow
+def test_an_optimiser_with_draws_gains_under_a_tenth_on_the_quantile_of_the_least_rate():
+    H, weights = carriers(1, 4, 3, 3, seed=3) * [1, 0.7, 0.4], np.array([1, 2, 1.5])
+    V = solve(H, objective="max_min", weights=weights, power=30.0, **LINK)[0].astype(complex)
+    drawn, held_out = H + 0.1 * reference.channels(2, 1000, 1, 3, 3, seed=5)
+
+    def least_rates(x, channels):
+        V = x.view(complex).reshape(2, 3, 3)
+        V = np.repeat(V * 30**0.5 / np.linalg.norm(V, axis=(1, 2), keepdims=True), 2, 0)
+        power = abs(adjoint(channels) @ V) ** 2
+        signal = np.einsum("nfkk->nfk", power)
+        return np.sort(
+            (np.log2(1 + signal / (1 + power.sum(-1) - signal)).mean(1) / weights).min(1)
+        )
+
+    first = V[::2].ravel().view(float)
+    best = scipy.optimize.minimize(
+        lambda x: -least_rates(x, drawn)[25:75].mean(), first, options={"maxiter": 30}
+    )
+    assert least_rates(first, held_out)[50] > 0.9 * least_rates(best.x, held_out)[50]
 
 
 def test_the_scheduler_serves_all_users_with_no_faint_beam_and_beats_the_greedy_one():

@@ -92,7 +92,7 @@ def test_a_sweep_compiles_once_and_follows_its_values(monkeypatch):
 def test_gradients_reach_the_channel_the_probes_the_bounds_and_the_objectives_variables():
     price = tf.Variable(0.15, dtype=tf.float64)
     given = {"channel": H[:1], "probes": PROBES, "min_rate": np.array([0.0, 1.5])}
-    given |= {"probe_floor": np.array([24.0, 0]), "probe_cap": np.array([1e3, 0.5])}
+    given |= {"probe_floor": np.array([29.6, 0]), "probe_cap": np.array([1e3, 0.5])}
     layer = dufp.Beamform(
         error_variance=0.01,
         objective=lambda x: ops.log(x.rates[..., 0]) - price * x.power,

@@ -109,7 +109,9 @@ def test_each_objective_meets_each_effort():
 @pytest.mark.parametrize("kind", kinds(quick=["paper", "null bands, a short last group"]))
 def test_the_pretrained_model(kind, objective):
     effort = EFFORTS[kind][OBJECTIVES.index(objective)]
-    batch, options = batch_of(KINDS[kind]), {"objective": objective, "dtype": "float64"}
+    # All bands share one error, so the quantile of a user's rate depends on their relative phases.
+    batch = batch_of(KINDS[kind], turns_each_band=objective != "max_min")
+    options = {"objective": objective, "dtype": "float64"}
     model = dufp.AdaptiveBeamformer.pretrained(effort, **options, **KINDS[kind].link)
     # "best" runs a hundred iterations or more, which a graph traces once.
     run = tf.function(autograph=False) if effort == "best" else eagerly
