@@ -62,7 +62,7 @@ def _iterated(link: Link, effort: str, gamma: float, V: Matrix) -> tuple[Matrix,
     count = tuning.iterations(link, effort)
     progress = np.arange(count) / max(count - 1, 1)
     calm = tuning.CALM_SHARE * tuning.has_hard_rows(link)
-    momenta = tuning.MOMENTUM * (progress > 0) * (progress < 1 - calm)
+    momenta = tuning.momentum(link) * (progress > 0) * (progress < 1 - calm)
     softness = np.geomspace(*tuning.SOFTNESS, count)
     plan = tf.constant(np.stack([progress, momenta, softness], 1), V.dtype)
     if prices_each_rate(link):

@@ -33,6 +33,8 @@ WORTH_OF_FORMS, LEAST_WORTH = 0.1, 1e-9
 PRICE_MEMORY = 0.3
 # The last share of the iterations has no momentum where constraints must settle.
 MOMENTUM, CALM_SHARE = 0.85, 0.15
+# An objective of more readings than this is stiff, and momentum would amplify float32's rounding.
+MANY_READINGS, MOMENTUM_OF_STIFF = 16, 0.5
 # It fades by 1 plus this times the square of a step's length.
 BRAKE = 1.0
 # Steps under this share of the power are rounding. Gradients are clipped at the second.
@@ -84,6 +86,11 @@ def has_hard_rows(link: Link) -> bool:
 
 def _is_plain_sum(link: Link) -> bool:
     return link.goal.objective == "sum" and link.max_rate is None
+
+
+def momentum(link: Link) -> float:
+    probes, is_bent = link.goal.probes, link.goal.objective not in OF_RATES_ALONE
+    return MOMENTUM_OF_STIFF if is_bent and probes and probes.number > MANY_READINGS else MOMENTUM
 
 
 def trust(link: Link) -> float:
