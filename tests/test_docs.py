@@ -35,6 +35,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     for language, code in BLOCK.findall(text):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)
+        elif language == "py" and "import torch\nfrom sionna" in code:
+            continue  # Sionna 2 has an environment of its own, where `test_sionna2` runs this.
         elif language == "py":
             run_python("-c", code, env=dict.fromkeys(("HOME", "USERPROFILE"), str(tmp_path)))
         elif language == "c":
