@@ -125,7 +125,7 @@ def simplest(problem: Keywords) -> dict[str, Any]:
         problem["error_variance"] = problem.pop("error_profile")[..., 0]
     for name in LIMITS[1:]:
         # No antenna or site can use more than all the power.
-        pair = [problem.get(x) for x in (name, "power")]
+        pair: list[Any] = [problem.get(x) for x in (name, "power")]
         is_known = all(isinstance(x, np.ndarray) for x in pair) and "serving" not in problem
         if is_known and np.min(pair[0]) >= np.max(pair[1]):
             del problem[name]
