@@ -2,7 +2,7 @@
 
 import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -123,11 +123,7 @@ def read_covariance(
         batch_shape: The channels' batch axes. If given, any in the file must broadcast to them.
     """
     layout, options = as_layout(layout), Options(key, max_bytes, cells=cells)
-    with _opened(path, layout, options) as (contents, notes):
-        last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
-        array = choose_covariance(contents.nodes, key)
-        values = as_covariance(array, layout, last, options, notes)
-        return values if batch_shape is None else fit_batch(values, 3, batch_shape, last)
+    return _read_companion(path, layout, options, batch_shape, choose_covariance, as_covariance, 3)
 
 
 def read_probes(
@@ -145,10 +141,7 @@ def read_probes(
     `[L, L, P, ...]`. The variable is by default `probes` or `Q`, or else the only matrix.
     """
     layout, options = as_layout(layout), Options(key, max_bytes)
-    with _opened(path, layout, options) as (contents, notes):
-        last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
-        values = as_probes(choose_probes(contents.nodes, key), layout, last, options, notes)
-        return values if batch_shape is None else fit_batch(values, 3, batch_shape, last)
+    return _read_companion(path, layout, options, batch_shape, choose_probes, as_probes, 3)
 
 
 def read_mask(
@@ -166,15 +159,12 @@ def read_mask(
     real matrix.
     """
     layout, options = as_layout(layout), Options(key, max_bytes)
-    with _opened(path, layout, options) as (contents, notes):
-        last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
-        values = as_mask(choose_mask(contents.nodes, key), layout, last, options, notes)
-        return values if batch_shape is None else fit_batch(values, 2, batch_shape, last)
+    return _read_companion(path, layout, options, batch_shape, choose_mask, as_mask, 2)
 
 
 @contextmanager
 def _opened(
-    path: FilePath, layout: Layout, options: Options
+    path: FilePath, layout: Layout, options: Options, stacklevel: int = 5
 ) -> Iterator[tuple[Contents, list[str]]]:
     """Yields what is in a file and a list for guesses, which become warnings on success."""
     file = Path(path).expanduser()
@@ -185,7 +175,7 @@ def _opened(
     if contents.is_plain_hdf5 and (caution := hdf5_order_warning(layout)):
         notes.append(caution)
     for note in notes:
-        warnings.warn(about(file, note), stacklevel=5)
+        warnings.warn(about(file, note), stacklevel=stacklevel)
 
 
 def _check_readable(path: Path) -> None:
@@ -218,3 +208,19 @@ def _errors_about(path: Path) -> Iterator[None]:
         # On damaged input NumPy, SciPy, h5py, zipfile and zlib raise errors of a dozen types.
         cause = " ".join(str(error).split())[:160] or type(error).__name__
         raise ValueError(about(path, damaged(cause))) from error
+
+
+def _read_companion(
+    path: FilePath,
+    layout: Layout,
+    options: Options,
+    batch_shape: tuple[int, ...] | None,
+    choose: Callable,
+    convert: Callable[..., np.ndarray],
+    rank: int,
+) -> np.ndarray:
+    """An array that goes with the channels, and has `rank` axes beside their batch axes."""
+    with _opened(path, layout, options, stacklevel=6) as (contents, notes):
+        last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
+        values = convert(choose(contents.nodes, options.key), layout, last, options, notes)
+        return values if batch_shape is None else fit_batch(values, rank, batch_shape, last)
