@@ -9,6 +9,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import private
+from keras_dufp.algebra.results import nested_as, present
 
 _exporting = ContextVar("exporting", default=False)
 
@@ -57,42 +58,53 @@ def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
 
 
 class compiled:
-    """`function` under XLA, with a gradient that runs it again.
+    """`function` under XLA, with a gradient that runs it again. It may give a nest of tensors.
 
     TensorFlow's own gradient would pass the history of each loop out of XLA, which it cannot do.
     """
 
-    def __init__(self, function: Callable[..., tf.Tensor]) -> None:
-        def forward(*args: Any, **kwargs: Any) -> tf.Tensor:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        def forward(*args: Any, **kwargs: Any) -> Any:
             # Nothing differentiates this trace, and the gradient functions would slow it.
             with exporting():
                 return function(*args, **kwargs)
 
         @tf.function(jit_compile=True, autograph=False)
-        def backward(arguments: tuple, upstream: tf.Tensor) -> list[tf.Tensor | None]:
+        def backward(arguments: tuple, upstream: list[tf.Tensor]) -> list[tf.Tensor | None]:
             inputs = list(filter(tf.is_tensor, tf.nest.flatten(arguments)))
             with tf.GradientTape() as tape:
-                tape.watch(sources := [x for x in inputs if not x.dtype.is_integer])
-                result = function(*arguments[0], **arguments[1])
-            found = iter(tape.gradient(result, sources, upstream))
-            return [None if x.dtype.is_integer else next(found) for x in inputs]
+                tape.watch(sources := list(filter(_has_slope, inputs)))
+                results = present(function(*arguments[0], **arguments[1]))
+            found = iter(tape.gradient(list(filter(_has_slope, results)), sources, upstream))
+            return [next(found) if _has_slope(x) else None for x in inputs]
 
         self.without_gradient, self._backward = forward, backward
         self._forward = tf.function(forward, jit_compile=True, autograph=False)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> tf.Tensor:
-        leaves = tf.nest.flatten((args, kwargs))
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        leaves, results = tf.nest.flatten((args, kwargs)), None
 
         @tf.custom_gradient
-        def run(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        def run(*inputs: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:
+            nonlocal results
             rest = map(tf.stop_gradient, inputs)
             given = [next(rest) if tf.is_tensor(x) else x for x in leaves]
             fixed = tf.nest.pack_sequence_as((args, kwargs), given)
-            return self._forward(*fixed[0], **fixed[1]), lambda up: self._backward(
-                fixed, tf.convert_to_tensor(up)
-            )
+            results = self._forward(*fixed[0], **fixed[1])
 
-        return run(*filter(tf.is_tensor, leaves))
+            def gradient(*upstream: tf.Tensor) -> list[tf.Tensor | None]:
+                pairs = zip(upstream, present(results), strict=True)
+                slopes = [tf.convert_to_tensor(up) for up, x in pairs if _has_slope(x)]
+                return self._backward(fixed, slopes)
+
+            return present(results), gradient
+
+        outputs = run(*filter(tf.is_tensor, leaves))
+        return nested_as(results, outputs)
+
+
+def _has_slope(x: tf.Tensor) -> bool:
+    return x.dtype.is_floating or x.dtype.is_complex
 
 
 def stored(x: tf.Tensor) -> tf.Tensor:

@@ -16,10 +16,11 @@ import tensorflow as tf
 
 from keras_dufp.algebra.layout import carriers_per_chunk, chunk_size
 from keras_dufp.algebra.programs import can_run_directly
+from keras_dufp.algebra.results import nested_as, present
 from keras_dufp.algebra.tracing import under_xla
 from keras_dufp.batching.direct import Direct
 from keras_dufp.batching.graphs import traced
-from keras_dufp.batching.padding import with_idle_users
+from keras_dufp.batching.padding import with_idle_users, without_idle_users
 from keras_dufp.batching.plans import Problem, plan_of
 from keras_dufp.downlink.parameters import matrix_size, rank_of
 
@@ -58,12 +59,13 @@ class Batched:
 
     A chunk holds each array of the problem at its full shape, with one batch axis, and its
     own number as `index`. Options that are NumPy scalars or tensors cause no new
-    trace; others must be hashable.
+    trace; others must be hashable. The kernel gives a tensor or a nest of them, each with the
+    chunk's batch axis first, and the caller gets the same nest with its own batch axes.
     """
 
     def __init__(
         self,
-        kernel: Callable[..., tf.Tensor],
+        kernel: Callable[..., Any],
         shared: Callable[[], dict[str, Any]] = dict,
         *,
         name: str | None = None,
@@ -75,7 +77,7 @@ class Batched:
             kernel: See above.
             shared: Gives more options. A graph reads them once, or its chunks would run in turn.
             name: For a kernel and shared options that never change: the same in every process.
-            pads: Whether the kernel gives beamformers that idle users leave as they are.
+            pads: Whether idle users change nothing, but for more columns in the complex results.
             overhead: What a call of the kernel costs by itself: see `chunk_size`.
         """
         self._overhead = overhead
@@ -90,7 +92,7 @@ class Batched:
         size: int | None = None,
         **options: Any,
     ) -> Any:
-        """A tensor if any input is one, and otherwise a NumPy array."""
+        """Tensors if any input is one, and otherwise NumPy arrays."""
         shape, rank = tuple(problem["channel"].shape), rank_of(problem)
         batch, users = shape[:-rank], shape[-1]
         if None in shape[-rank:]:
@@ -105,16 +107,17 @@ class Batched:
             problem |= {name: np.asarray(problem[name]) for name in tensors}
             padded = with_idle_users(problem) if self._pads else problem
             size = size or self._chunk_size(padded, count)
-            result = self._direct(plan_of(padded, size, options))(padded, options)
-            result = result if padded is problem else result[..., :users].copy()
-            if tensors:
-                return tf.constant(result)
-            return result if result.ndim else result[()]
+            direct = self._direct(plan_of(padded, size, options))
+            arrays = direct(padded, options)
+            arrays = arrays if padded is problem else without_idle_users(arrays, users)
+            values = map(tf.constant, arrays) if tensors else (x[()] for x in arrays)
+            return nested_as(direct.results, values)
         plan = plan_of(problem, size or self._chunk_size(problem, count), options)
-        result = self._graph(plan, len(batch), under_xla())(problem, options)
+        results = self._graph(plan, len(batch), under_xla())(problem, options)
         if not tensors and tf.executing_eagerly():
-            return result.numpy()
-        return tf.ensure_shape(result, [*batch, *result.shape[len(batch) :]])
+            return nested_as(results, (x.numpy() for x in present(results)))
+        shaped = (tf.ensure_shape(x, [*batch, *x.shape[len(batch) :]]) for x in present(results))
+        return nested_as(results, shaped)
 
     def _chunk_size(self, problem: Mapping[str, Any], count: int | None) -> int:
         if rank_of(problem) > 2:

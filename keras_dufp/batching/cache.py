@@ -9,6 +9,7 @@ import functools
 import hashlib
 import io
 import os
+import pickle
 import platform
 import shutil
 import tempfile
@@ -24,9 +25,10 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import kernels, programs
+from keras_dufp.algebra.results import specs_of
 
 _FLAGS, _FLAG = "TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory"
-_GRAPH, _LIBRARY, _COMPILER = "graph", "library", "compiler"
+_GRAPH, _LIBRARY, _COMPILER, _RESULTS = "graph", "library", "compiler", "results"
 _DIGEST_BYTES = 32
 
 
@@ -68,37 +70,44 @@ def _private_folder() -> Path:
     return Path(folder)
 
 
-def program(trace: Callable[[], Any], name: str | None) -> programs.Program:
-    """The program of `trace()`. With a `name` that stands for it, a kept one needs no tracing."""
-    if _folders is None:
-        return programs.program_of(trace())
-    if name and (files := _read(path := _path(name.encode()))):
-        return _Kept(path, files, [], _folders.private)
+def program(trace: Callable[[], Any], name: str | None) -> tuple[programs.Program, Any]:
+    """The program of `trace()`, and the specs of its results.
+
+    With a `name` that stands for it, a kept one needs no tracing.
+    """
+    if _folders and name and (files := _read(path := _path(name.encode()))):
+        return _Kept(path, files, [], _folders.private), pickle.loads(files[_RESULTS])
     function = trace()
-    if not programs.is_compiled(function):
-        return programs.program_of(function)
+    results = specs_of(function.structured_outputs)
+    if _folders is None or not programs.is_compiled(function):
+        return programs.program_of(function), results
     graph, captured = programs.serialised(function), function.captured_inputs
-    path = _path(name.encode() if name and not captured else graph)
-    return _Kept(path, _read(path) or {_GRAPH: graph}, captured, _folders.private)
+    if name and not captured:
+        path, files = _path(name.encode()), {_GRAPH: graph, _RESULTS: pickle.dumps(results)}
+    else:
+        files = _read(path := _path(graph)) or {_GRAPH: graph}
+    return _Kept(path, files, captured, _folders.private), results
 
 
 def machine_code(
-    source: Callable[[], str],
-    build: Callable[[str], bytes],
+    source: Callable[[], tuple[str, Any]],
+    build: Callable[[str, Any], bytes],
     name: str | None,
     compiler: str | None = None,
-) -> bytes:
-    """`build(source())`. With a `name` that stands for it, kept code needs no source.
+) -> tuple[bytes, Any]:
+    """`build(*source())`, and the specs of its results, which `source` gives beside its text.
 
-    Kept code serves whichever compiler made it, unless the caller asks for another `compiler`.
+    With a `name` that stands for it, kept code needs no source. Kept code serves whichever
+    compiler made it, unless the caller asks for another `compiler`.
     """
+    source, wanted = functools.cache(source), os.fsencode(compiler or "")
     if _folders is None:
-        return build(source())
-    text, wanted = functools.cache(source), os.fsencode(compiler or "")
-    path = _path(f"native {name or text()}".encode())
+        return build(*source()), source()[1]
+    path = _path(f"native {name or source()[0]}".encode())
     if not (files := _read(path)) or wanted not in (b"", files[_COMPILER]):
-        _write(path, files := {_LIBRARY: build(text()), _COMPILER: wanted})
-    return files[_LIBRARY]
+        files = {_LIBRARY: build(*source()), _COMPILER: wanted}
+        _write(path, files := files | ({_RESULTS: pickle.dumps(source()[1])} if name else {}))
+    return files[_LIBRARY], pickle.loads(files[_RESULTS]) if name else source()[1]
 
 
 class _Kept:
@@ -119,13 +128,14 @@ class _Kept:
 
     def _run_first(self, inputs: list[tf.Tensor]) -> Sequence[tf.Tensor]:
         self._private.mkdir(mode=0o700, exist_ok=True)
-        for name in self._files.keys() - {_GRAPH}:
+        own = {name: x for name, x in self._files.items() if name in (_GRAPH, _RESULTS)}
+        for name in self._files.keys() - own:
             (self._private / name).write_bytes(self._files[name])
         before = set(self._private.glob("*.pb"))
         result = self._program(inputs)
         made = {x.name: x.read_bytes() for x in set(self._private.glob("*.pb")) - before}
         if made:
-            _write(self._path, {_GRAPH: self._files[_GRAPH]} | made)
+            _write(self._path, own | made)
         elif not _xla_keeps_programs(self._private):
             warnings.warn(
                 "XLA keeps no programs for `keep_compiled`. Call it before TensorFlow is first "

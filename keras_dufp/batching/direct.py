@@ -13,18 +13,18 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled, programs
 from keras_dufp.batching import cache
-from keras_dufp.batching.plans import PARALLEL_CHUNKS, Plan, Problem
+from keras_dufp.batching.plans import PARALLEL_CHUNKS, Plan, Problem, result_type
 
 _MOST_REMEMBERED_ENTRIES = 4096
 _helpers = ThreadPoolExecutor(PARALLEL_CHUNKS - 1, "keras_dufp")
 
 
 class Direct:
-    """The kernel's program for one plan."""
+    """The kernel's program for one plan. A call lists what is present in `results`."""
 
     def __init__(
         self,
-        kernel: Callable[..., tf.Tensor],
+        kernel: Callable[..., Any],
         shared: Callable[[], dict[str, Any]],
         plan: Plan,
         name: str | None,
@@ -32,11 +32,11 @@ class Direct:
         self._plan, self._has_run = plan, False
         # A program takes the chunk's tensors and then the options', each in the order of names.
         self._index_at = sum(name < "index" for name, *_ in plan.arrays)
-        self._program = cache.program(
+        self._program, self.results = cache.program(
             lambda: _trace(kernel, shared, plan), name and f"{name} {plan}"
         )
 
-    def __call__(self, problem: Problem, options: Mapping[str, Any]) -> np.ndarray:
+    def __call__(self, problem: Problem, options: Mapping[str, Any]) -> list[np.ndarray]:
         plan, channel = self._plan, problem["channel"]
         batch = channel.shape[: -plan.rank]
         count = math.prod(batch)
@@ -47,17 +47,20 @@ class Direct:
         sources.insert(self._index_at, _number)
         last = [programs.as_tensor(options[name]) for name, _ in plan.scalars]
 
-        def solve(index: int) -> np.ndarray:
-            result = self._program([source(index) for source in sources] + last)[0]
-            return np.asarray(memoryview(result))
+        def solve(index: int) -> list[np.ndarray]:
+            results = self._program([source(index) for source in sources] + last)
+            return [np.asarray(memoryview(x)) for x in results]
 
         if count <= plan.size:
-            result = solve(0).copy()
+            results = [x.copy() for x in solve(0)]
         else:
-            result = np.concatenate(_side_by_side(solve, -(-count // plan.size), self._has_run))
+            chunks = _side_by_side(solve, -(-count // plan.size), self._has_run)
+            results = list(map(np.concatenate, zip(*chunks, strict=True)))
         self._has_run = True
-        dtype = channel.dtype if result.dtype.kind == "c" else channel.real.dtype
-        return np.asarray(result[:count], dtype).reshape(batch + result.shape[1:])
+        return [
+            np.asarray(x[:count], result_type(x.dtype, channel.dtype)).reshape(batch + x.shape[1:])
+            for x in results
+        ]
 
 
 def _trace(kernel: Any, shared: Callable[[], dict[str, Any]], plan: Plan) -> Any:
@@ -65,7 +68,7 @@ def _trace(kernel: Any, shared: Callable[[], dict[str, Any]], plan: Plan) -> Any
     function = kernel.without_gradient if is_compiled else kernel
 
     @tf.function(jit_compile=is_compiled or None, autograph=False)
-    def run(chunk: Problem, scalars: dict[str, tf.Tensor]) -> tf.Tensor:
+    def run(chunk: Problem, scalars: dict[str, tf.Tensor]) -> Any:
         return function(chunk | dict(plan.sizes), **scalars, **dict(plan.fixed), **shared())
 
     chunk = {name: tf.TensorSpec((plan.size, *tail), dtype) for name, tail, dtype in plan.arrays}
@@ -112,7 +115,7 @@ def _number(index: int) -> tf.Tensor:
     return _filled(index, (), np.int32)
 
 
-def _side_by_side(solve: Callable[[int], np.ndarray], count: int, has_run: bool) -> list[Any]:
+def _side_by_side(solve: Callable[[int], Any], count: int, has_run: bool) -> list[Any]:
     """Each thread, this one too, takes the next chunk until none is left."""
     results: list[Any] = [None] * count
     numbers, scope = iter(range(count)), programs.device_scope()

@@ -7,24 +7,25 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.results import nested_as, present
 from keras_dufp.algebra.tracing import compiled, under_xla, without_gradients
-from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Plan, Problem
+from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Plan, Problem, result_type, type_of
 
-Kernel = Callable[..., tf.Tensor]
+Kernel = Callable[..., Any]
 
 
 def traced(
     kernel: Kernel, shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
-) -> Callable[[Problem, Mapping[str, Any]], tf.Tensor]:
+) -> Callable[[Problem, Mapping[str, Any]], Any]:
     """A function of a problem with `rank` batch axes of any lengths, and of scalar options."""
     for_xla = under_xla()
 
     # The last argument only keeps the graphs of exports, which have no gradients, apart.
     @functools.lru_cache(16)
-    def graph(constants: tuple[tuple[str, np.generic], ...], _: bool) -> Callable[..., tf.Tensor]:
+    def graph(constants: tuple[tuple[str, np.generic], ...], _: bool) -> Callable[..., Any]:
         return _graph(_for_xla(kernel, dict(constants)) if for_xla else kernel, shared, plan, rank)
 
-    def call(problem: Problem, options: Mapping[str, Any]) -> tf.Tensor:
+    def call(problem: Problem, options: Mapping[str, Any]) -> Any:
         inputs = [_as_tensor(problem[name], dtype) for name, _, dtype in plan.arrays]
         scalars = {name: options[name] for name, _ in plan.scalars}
         known = tuple((name, x) for name, x in scalars.items() if for_xla and not tf.is_tensor(x))
@@ -46,7 +47,7 @@ def _for_xla(kernel: Kernel, constants: Mapping[str, np.generic]) -> Kernel:
     # A `tf.function` would give the gradient its forward trace, which lacks our gradient functions.
     plain = getattr(kernel, "python_function", kernel)
 
-    def with_constants(chunk: Problem, **options: Any) -> tf.Tensor:
+    def with_constants(chunk: Problem, **options: Any) -> Any:
         return plain(chunk, **options | {name: tf.constant(x) for name, x in constants.items()})
 
     return compiled(with_constants)
@@ -54,23 +55,17 @@ def _for_xla(kernel: Kernel, constants: Mapping[str, np.generic]) -> Kernel:
 
 def _graph(
     kernel: Kernel, shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
-) -> Callable[..., tf.Tensor]:
+) -> Callable[..., Any]:
     specs = [
         tf.TensorSpec([None] * rank + list(tail) if name in MATRICES else None, dtype, name)
         for name, tail, dtype in plan.arrays
     ]
     specs += [tf.TensorSpec((), dtype, name) for name, dtype in plan.scalars]
 
-    def run(*tensors: tf.Tensor) -> tf.Tensor:
+    def run(*tensors: tf.Tensor) -> Any:
         named = {spec.name: x for spec, x in zip(specs, tensors, strict=True)}
         options = {name: named.pop(name) for name, _ in plan.scalars} | dict(plan.fixed) | shared()
-        result = _map_chunks(
-            lambda chunk: kernel(chunk | dict(plan.sizes), **options),
-            named,
-            plan,
-        )
-        dtype = named["channel"].dtype
-        return tf.cast(result, dtype if result.dtype.is_complex else dtype.real_dtype)
+        return _map_chunks(lambda chunk: kernel(chunk | dict(plan.sizes), **options), named, plan)
 
     # A function hands its gradient the shapes as results. XLA needs those as constants, so it would
     # take the channels for constants too, and compile again for every new value of them.
@@ -85,7 +80,7 @@ def _as_tensor(value: Any, dtype: np.dtype) -> tf.Tensor:
     return tf.constant(np.asarray(value, dtype))
 
 
-def _map_chunks(kernel: Callable[[Problem], tf.Tensor], problem: Problem, plan: Plan) -> tf.Tensor:
+def _map_chunks(kernel: Callable[[Problem], Any], problem: Problem, plan: Plan) -> Any:
     size, tails = plan.size, [tail for _, tail, _ in plan.arrays]
     batch = tf.shape(problem["channel"])[: -plan.rank]
     count = tf.reduce_prod(batch)
@@ -99,19 +94,25 @@ def _map_chunks(kernel: Callable[[Problem], tf.Tensor], problem: Problem, plan: 
 
     flat = {name: flatten(x, tail) for (name, x), tail in zip(problem.items(), tails, strict=True)}
 
-    def solve(index: tf.Tensor) -> tf.Tensor:
+    def solve(index: tf.Tensor) -> Any:
         # The last chunk is filled up with copies of the last channel.
         rows = tf.ensure_shape(tf.minimum(index * size + tf.range(size), count - 1), [size])
         chunk = {name: tf.gather(x, tf.gather(places, rows)) for name, (x, places) in flat.items()}
         return kernel({"index": index, **chunk})
 
     solve_chunk = tf.function(solve, autograph=False).get_concrete_function(tf.constant(0))
+    results = solve_chunk.structured_outputs
     chunks = tf.map_fn(
-        solve_chunk,
+        lambda index: present(solve_chunk(index)),
         tf.range((count + size - 1) // size),
-        fn_output_signature=tf.TensorSpec.from_tensor(solve_chunk.structured_outputs),
+        fn_output_signature=[tf.TensorSpec(x.shape, x.dtype) for x in present(results)],
         parallel_iterations=PARALLEL_CHUNKS,
     )
-    tail = chunks.shape[2:].as_list()
-    results = tf.reshape(chunks, [-1, *tail])[:count]
-    return tf.reshape(results, tf.concat([batch, tf.constant(tail, tf.int32)], 0))
+
+    def joined(x: tf.Tensor) -> tf.Tensor:
+        tail = x.shape[2:].as_list()
+        x = tf.reshape(x, [-1, *tail])[:count]
+        x = tf.reshape(x, tf.concat([batch, tf.constant(tail, tf.int32)], 0))
+        return tf.cast(x, result_type(type_of(x), type_of(problem["channel"])))
+
+    return nested_as(results, map(joined, chunks))

@@ -15,6 +15,11 @@ def padded_users(antennas: int, users: int) -> int:
     return 4 if users <= 4 and antennas < _MANY_ANTENNAS else users + -users % 8
 
 
+def without_idle_users(results: list[np.ndarray], users: int) -> list[np.ndarray]:
+    """Complex results have a column for each user."""
+    return [x[..., :users].copy() if x.dtype.kind == "c" else x for x in results]
+
+
 def with_idle_users(problem: Problem) -> Problem:
     """The paper's cell, with users whose channels are zero. It is `problem` if there are none."""
     channel = problem["channel"]

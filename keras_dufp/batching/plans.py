@@ -34,7 +34,7 @@ def plan_of(problem: Mapping[str, Any], size: int, options: Mapping[str, Any]) -
     own = tuple(problem["channel"].shape)[-rank_of(problem) :]
     for name, x in sorted(problem.items()):
         if name in MATRICES:
-            arrays.append((name, tuple(x.shape)[-len(own) :], _type_of(x)))
+            arrays.append((name, tuple(x.shape)[-len(own) :], type_of(x)))
         elif name in AXES:
             tail, bands = trailing_shape(name, problem), own[:-2]
             # Matrices that all bands share are too large to repeat for each.
@@ -49,11 +49,16 @@ def plan_of(problem: Mapping[str, Any], size: int, options: Mapping[str, Any]) -
             sizes.append((name, x))
     for name, x in sorted(options.items()):
         if isinstance(x, np.generic | tf.Tensor):
-            scalars.append((name, _type_of(x)))
+            scalars.append((name, type_of(x)))
         else:
             fixed.append((name, x))
     return Plan(size, tuple(arrays), tuple(sizes), tuple(scalars), tuple(fixed))
 
 
-def _type_of(x: Any) -> np.dtype:
+def result_type(own: np.dtype, channel: np.dtype) -> np.dtype:
+    """Results have the channel's precision. Whole numbers and truth values stay as they are."""
+    return {"c": channel, "f": np.finfo(channel).dtype}.get(own.kind, own)
+
+
+def type_of(x: Any) -> np.dtype:
     return np.dtype(x.dtype.as_numpy_dtype) if isinstance(x, tf.Tensor) else x.dtype

@@ -12,7 +12,6 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Matrix, compiled
-from keras_dufp.algebra.entrywise import zeros_like
 from keras_dufp.arguments import checks
 from keras_dufp.arguments.problems import check_keywords, check_problem, simplest, with_defaults
 from keras_dufp.arguments.torch_bridge import bridged
@@ -28,7 +27,6 @@ from keras_dufp.downlink.parameters import (
     LIMITS,
     beamformer_shape,
     full_shape,
-    has_floors,
     matrix_size,
     objective_of,
     rank_of,
@@ -59,20 +57,16 @@ class _Solver(NamedTuple):
     def __call__(self, problem: Problem) -> Any:
         if _wants_native.get():
             self.native.compile(problem)
-        V = self.native(problem)
-        V = self.batched(problem) if V is None else V
-        if not has_floors(problem):
-            return V
-        if not _is_ahead.get():
-            _warn_of_shortfall(checks.known_value(V[..., -1, 0]), rank_of(problem))
-        return V[..., :-1, :] if tf.is_tensor(V) else np.ascontiguousarray(V[..., :-1, :])
+        results = self.native(problem) or self.batched(problem)
+        if "shortfall" in results and not _is_ahead.get():
+            _warn_of_shortfall(checks.known_value(results["shortfall"]), rank_of(problem))
+        return results["beamformer"]
 
 
 def _warn_of_shortfall(shortfall: np.ndarray | None, rank: int) -> None:
     if shortfall is not None and shortfall.any():
-        is_short = shortfall.any(-1) if rank > 2 else shortfall != 0
         warn_caller(
-            f"The floors are out of reach on {is_short.sum()} of {is_short.size} "
+            f"The floors are out of reach on {np.count_nonzero(shortfall)} of {shortfall.size} "
             f"{'carriers' if rank > 2 else 'channels'}. There V meets the greatest share of them "
             "that it can: see `assess(...).shortfall`."
         )
@@ -323,27 +317,25 @@ def _same(name: str, value: Any, own: Any, problem: dict[str, Any]) -> bool:
     return np.allclose(value, own, rtol=1e-6, atol=0)
 
 
-def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -> tf.Tensor:
+def _solve(model: Any, is_ours: bool, chunk: Problem, values: list[tf.Tensor]) -> dict[str, Any]:
     problem = {name: x for name, x in chunk.items() if name != "index"}
     with keras.StatelessScope(list(zip(model.weights, values, strict=True))):
         if is_ours:
             link, V, _ = model.unfold(problem)
             return _with_shortfall(link, V, _gamma_of(model))
-        return driver.beamformer_of(
-            model(problem["channel"]), tf.TensorSpec(beamformer_shape(problem))
-        )
+        spec = tf.TensorSpec(beamformer_shape(problem))
+        return {"beamformer": driver.beamformer_of(model(problem["channel"]), spec)}
 
 
-def _with_shortfall(link: Link, V: Matrix, gamma: float) -> tf.Tensor:
-    """A kernel has one result, so with floors V has one more row, which holds the shortfall."""
+def _with_shortfall(link: Link, V: Matrix, gamma: float) -> dict[str, tf.Tensor]:
+    """With floors, one number for each channel or carrier says by how much V misses them."""
     beams = link.beamformer(V)
     if not link.has_floors:
-        return beams
-    missed = link.bands.spread(
-        estimated_shortfall(link, V.stopped, gamma) + zeros_like(V.column_power)
-    )
-    missed = link.bands.unpack(missed, link.batch_shape)
-    return tf.concat([beams, tf.complex(missed, tf.zeros_like(missed))], -2)
+        return {"beamformer": beams}
+    missed = link.bands.spread(estimated_shortfall(link, V.stopped, gamma))
+    each_band = link.bands.unpack(missed, link.batch_shape)
+    first = each_band[(slice(None), *[0] * (beams.shape.rank - 1))]
+    return {"beamformer": beams, "shortfall": tf.ensure_shape(first, beams.shape[:1])}
 
 
 def _solver(model: Any, is_ours: bool) -> _Solver:

@@ -14,12 +14,13 @@ import tensorflow as tf
 from keras_dufp.algebra import Bands, compiled, exporting
 from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.algebra.programs import can_run_directly
+from keras_dufp.algebra.results import nested_as, present
 from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
-from keras_dufp.batching.padding import with_idle_users
-from keras_dufp.batching.plans import Plan, Problem, plan_of
-from keras_dufp.downlink.parameters import AXES, TABLE, beamformer_shape, has_floors, rank_of
+from keras_dufp.batching.padding import with_idle_users, without_idle_users
+from keras_dufp.batching.plans import Plan, Problem, plan_of, result_type
+from keras_dufp.downlink.parameters import AXES, TABLE, beamformer_shape, rank_of
 from keras_dufp.export import blame, endpoints, signature
 from keras_dufp.export.c import library
 from keras_dufp.export.c.interface import Interface, runtime, several_groups
@@ -27,7 +28,7 @@ from keras_dufp.export.c.nodes import WIDEST_VECTOR
 from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.runtimes import NotChecked
-from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL
+from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
 from keras_dufp.export.subject import link_in
 from keras_dufp.export.verification import verify
 
@@ -42,12 +43,13 @@ class Native:
     """The C programs of one kernel. The arguments are those of `Batched`.
 
     If it `splits`, the kernel has only our own layers, so that the groups of a carrier can lie side
-    by side in a vector. `layers` gives those to name if C cannot carry the kernel.
+    by side in a vector. Each result of a carrier then has the axis of bands, or is one number.
+    `layers` gives those to name if C cannot carry the kernel.
     """
 
     def __init__(
         self,
-        kernel: Callable[..., tf.Tensor],
+        kernel: Callable[..., Any],
         shared: Callable[[], dict[str, Any]] = dict,
         *,
         name: str | None = None,
@@ -75,18 +77,19 @@ class Native:
         tensors = [name for name, x in problem.items() if isinstance(x, tf.Tensor)]
         if tensors == [_VALUES] and can_run_directly(needs_gradients=True, has_variables=False):
             # The objective reads variables, which no tape is watching.
-            V = self(problem | {_VALUES: problem[_VALUES].numpy()})
-            return V if V is None else tf.constant(V)
+            found = self(problem | {_VALUES: problem[_VALUES].numpy()})
+            return None if found is None else nested_as(found, map(tf.constant, present(found)))
         if tensors:
             return None
         self._follow_weights()
-        channel = problem[CHANNEL]
         if program := self._programs.get(plan := _plan(problem)):
-            return program(problem).astype(channel.dtype, copy=False)
+            return nested_as(program.results, (x[()] for x in program(problem)))
         self._warn_of_other_sharing(plan)
         padded = with_idle_users(problem) if self._pads else problem
-        V = None if padded is problem else self(padded)
-        return V if V is None else V[..., : channel.shape[-1]].copy()
+        if program := self._programs.get(_plan(padded)):
+            arrays = without_idle_users(program(padded), problem[CHANNEL].shape[-1])
+            return nested_as(program.results, (x[()] for x in arrays))
+        return None
 
     def _warn_of_other_sharing(self, plan: Plan) -> None:
         """Other values of the same keywords seem to be of the same kind, but this is not."""
@@ -109,62 +112,50 @@ class Native:
                 self._values = values
 
     def _built(self, plan: Plan) -> "_Program":
-        interface = interface_for(plan)
-        shape = interface.inputs[CHANNEL].shape
+        shape = _inputs(plan)[CHANNEL].shape
         bands = several_groups(dict(plan.sizes), shape) if self._splits else None
 
-        def source() -> str:
+        def source() -> tuple[str, Any]:
             kernel = functools.partial(self._kernel, **self._shared())
             with blame.labelled(self._layers()):
-                return source_for(kernel, plan, bands) + runtime("threads.h")
+                text, results = _source(kernel, plan, bands)
+            return text + _threads(len(present(results))), results
 
-        def checked(text: str) -> bytes:
+        def checked(text: str, results: Any) -> bytes:
             """Only code that has passed is kept, so a later process need not check again."""
             code, link = library.build(text), self._links[plan]
             link = link if link.keys() & AXES.keys() else link_in(self._layers())
-            run = functools.partial(library.run, library.load(code), interface)
+            run = functools.partial(library.run, library.load(code), _interface(plan, results))
             is_eager = tf.executing_eagerly()
             try:
                 with contextlib.nullcontext() if is_eager else tf.init_scope():
                     kernel: Any = functools.partial(self._kernel, **self._shared())
                     # That scope stops all tapes, and only a trace finds slopes without one.
                     kernel = kernel if is_eager else tf.function(kernel, autograph=False)
-                    original = _Original(kernel, plan, link)
-                    verify(original, lambda feeds: list(map(original.parted, run(feeds))))
+                    verify(_Original(kernel, plan, link), run)
             except NotChecked as reason:
                 warn_caller(f"The native C was not checked against Keras: {reason}")
             return code
 
         try:
             name = self._name and f"{self._name} {plan}"
-            code = cache.machine_code(source, checked, name, library.named_compiler())
+            code, results = cache.machine_code(source, checked, name, library.named_compiler())
         except blame.ExportFailure as failure:
             raise ValueError(failure.explained("C", self._layers())) from None
-        return _Program(code, interface, 1 if bands else WIDEST_VECTOR)
+        return _Program(code, _inputs(plan), results, 1 if bands else WIDEST_VECTOR)
 
 
 class _Original:
     """A kernel as TensorFlow runs it, for the check. `link` gives the units of the test inputs."""
 
-    def __init__(self, kernel: Callable[[Problem], tf.Tensor], plan: Plan, link: Problem) -> None:
+    def __init__(self, kernel: Callable[[Problem], Any], plan: Plan, link: Problem) -> None:
         self._kernel, self._sizes = kernel, dict(plan.sizes)
-        self.inputs, self.link = interface_for(plan).inputs, link
+        self.inputs, self.link = _inputs(plan), link
         self.example: Arrays = {}
         self.weights: list = []
 
     def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
-        V = self._kernel({**values, **self._sizes})
-        if not has_floors(self.inputs):
-            return {BEAMFORMER: V}
-        # The row is in other units than the beams, so each is compared alone.
-        return {BEAMFORMER: V[..., :-1, :], SHORTFALL: tf.math.real(V[..., -1, 0])}
-
-    def parted(self, parts: Arrays) -> Arrays:
-        """The real parts of the C's result, under the names that a call gives."""
-        if not has_floors(self.inputs):
-            return parts
-        beams = {name: x[..., :-1, :] for name, x in parts.items()}
-        return beams | {SHORTFALL: parts[f"{BEAMFORMER}_real"][..., -1, 0]}
+        return _by_name(self._kernel({**values, **self._sizes}))
 
 
 def _first_link(problem: Problem, plan: Plan) -> Problem:
@@ -177,31 +168,62 @@ def _first_link(problem: Problem, plan: Plan) -> Problem:
     return link
 
 
-def interface_for(plan: Plan) -> Interface:
-    inputs = {
+def _inputs(plan: Plan) -> Specs:
+    return {
         name: tf.TensorSpec((None, *tail), signature.carried_type(dtype), name)
         for name, tail, dtype in plan.arrays
     }
-    *bands, rows, columns = beamformer_shape(inputs | dict(plan.sizes))
-    # With floors, a kernel gives the shortfall as one more row.
-    V = tf.TensorSpec([*bands, rows + has_floors(inputs), columns], tf.complex64, BEAMFORMER)
-    return Interface("native", inputs, {BEAMFORMER: V})
 
 
-def source_for(
-    kernel: Callable[[Problem], tf.Tensor], plan: Plan, bands: Bands | None = None
-) -> str:
-    """The C of a function from a chunk to its beamformers. With `bands`, lanes hold groups."""
-    interface = interface_for(plan)
-    inputs = interface.of_one_group(bands).inputs
+def _by_name(results: Any) -> dict[str, Any]:
+    """The check knows the shortfall by its name, and its messages use the others."""
+    if not tf.nest.is_nested(results):
+        return {BEAMFORMER: results}
+    leaves, names = tf.nest.flatten(results), signature.names_in(results, "output")
+    if len(getattr(results, "_fields", ())) == len(leaves):
+        names = results._fields
+    return {name: x for name, x in zip(names, leaves, strict=True) if x is not None}
+
+
+def interface_for(plan: Plan) -> Interface:
+    """That of `source_for`."""
+    shape = beamformer_shape({**_inputs(plan), **dict(plan.sizes)})
+    return _interface(plan, tf.TensorSpec(shape, tf.complex64))
+
+
+def source_for(kernel: Callable[[Problem], tf.Tensor], plan: Plan) -> str:
+    """The C of a function from a chunk to its beamformers."""
+    return _source(kernel, plan, None)[0]
+
+
+def _interface(plan: Plan, results: Any) -> Interface:
+    return Interface("native", _inputs(plan), _by_name(results))
+
+
+def _source(kernel: Callable[[Problem], Any], plan: Plan, bands: Bands | None) -> tuple[str, Any]:
+    """The C of a function of a chunk, and its results' specs. With `bands`, lanes hold groups."""
+    inputs, results = Interface("native", _inputs(plan), {}).of_one_group(bands).inputs, None
 
     def solve(parts: endpoints.Parts) -> endpoints.Parts:
+        nonlocal results
         chunk = signature.join(inputs, parts) | dict(plan.sizes)
         with exporting(), one_group_of(bands):
-            return signature.split({BEAMFORMER: kernel(chunk)})
+            results = kernel(chunk)
+        return signature.split(_by_name(results))
+
+    def whole(x: tf.Tensor) -> tf.TensorSpec:
+        tail = [bands.length, *x.shape[2:]] if bands and x.shape.rank > 1 else x.shape[1:]
+        return tf.TensorSpec([None, *tail], signature.carried_type(x.dtype))
 
     function = endpoints.traced(solve, signature.real_specs(inputs)).get_concrete_function()
-    return source_of(function, interface, interface.header(interface.name), bands)
+    specs = nested_as(results, map(whole, present(results)))
+    interface = _interface(plan, specs)
+    return source_of(function, interface, interface.header(interface.name), bands), specs
+
+
+def _threads(outputs: int) -> str:
+    each = ", ".join(f"array[{index}]" for index in range(outputs))
+    return f"#define OUTPUTS {outputs}\n#define OUTPUTS_IN(array) {each}\n{runtime('threads.h')}"
 
 
 def _plan(problem: Problem) -> Plan:
@@ -221,23 +243,25 @@ def _if_shared(plan: Plan) -> Plan:
 
 
 class _Program:
-    def __init__(self, code: bytes, interface: Interface, block: int) -> None:
+    def __init__(self, code: bytes, inputs: Specs, results: Any, block: int) -> None:
         """A thread takes at most a `block` of items at a time."""
-        self._block = block
+        self._block, self.results = block, results
         self._function = library.load(code).native_on_threads
         self._function.argtypes = [ctypes.c_size_t, ctypes.c_void_p, ctypes.c_int]
-        self._forms = {name: library.form(spec) for name, spec in interface.inputs.items()}
-        self._result = library.form(interface.outputs[BEAMFORMER])[0]
-        self._table = ctypes.c_size_t * (2 * len(self._forms) + 2)
+        self._forms = {name: library.form(spec) for name, spec in inputs.items()}
+        self._outputs = list(map(library.form, present(results)))
+        self._types = [np.dtype(x.dtype.as_numpy_dtype) for x in present(results)]
+        self._table = ctypes.c_size_t * (2 * len(self._forms) + 2 * len(self._outputs))
         # The least time that one thread has taken for a block.
         self._seconds = _MOST_SECONDS_PER_CALL
 
-    def __call__(self, problem: Problem) -> np.ndarray:
+    def __call__(self, problem: Problem) -> list[np.ndarray]:
         channel = problem[CHANNEL]
         batch = channel.shape[: -rank_of(problem)]
-        count, V = math.prod(batch), np.empty(batch + self._result, np.complex64)
+        count = math.prod(batch)
+        results = [np.empty(batch + shape, dtype) for shape, dtype in self._outputs]
         arrays = [_items(problem[name], batch, *form) for name, form in self._forms.items()]
-        arrays.append((V, V.nbytes // count))
+        arrays += [(x, x.nbytes // count) for x in results]
         places = [(x.ctypes.data, step) for x, step in arrays]
         first = 0
         while first < count:
@@ -258,7 +282,8 @@ class _Program:
                     "Check the units of H, power, noise and error_variance."
                 )
             first += n
-        return V
+        pairs = zip(results, self._types, strict=True)
+        return [x.astype(result_type(own, channel.dtype), copy=False) for x, own in pairs]
 
 
 def _items(

@@ -1,4 +1,5 @@
 /* Runs the function `native` on several threads, each of which takes the next block of items.
+   The text before this defines OUTPUTS, their number, and OUTPUTS_IN(array), their list.
 
    A helper may start only after all is done, so nobody waits for it, and the last thread to leave
    frees the job. There is no pool, so nothing is left to go wrong in a forked process. */
@@ -11,8 +12,8 @@
 #define INPUTS (sizeof(native_inputs) / sizeof(float *))
 
 typedef struct {
-    /* The inputs and then the output: where each starts, and its bytes from item to item. */
-    struct { uintptr_t start, step; } arrays[INPUTS + 1];
+    /* The inputs and then the outputs: where each starts, and its bytes from item to item. */
+    struct { uintptr_t start, step; } arrays[INPUTS + OUTPUTS];
     size_t n;
     atomic_size_t next, done, faults, holders;
 } job;
@@ -21,12 +22,12 @@ static void work(job *shared, void *workspace)
 {
     for (size_t first; (first = atomic_fetch_add(&shared->next, TOGETHER)) < shared->n;) {
         const size_t used = shared->n - first < TOGETHER ? shared->n - first : TOGETHER;
-        float *at[INPUTS + 1];
-        for (size_t i = 0; i <= INPUTS; i++)
+        float *at[INPUTS + OUTPUTS];
+        for (size_t i = 0; i < INPUTS + OUTPUTS; i++)
             at[i] = (float *)(shared->arrays[i].start + first * shared->arrays[i].step);
         native_inputs in;
         memcpy(&in, at, sizeof in);
-        shared->faults += native(used, &in, at[INPUTS], workspace);
+        shared->faults += native(used, &in, OUTPUTS_IN((at + INPUTS)), workspace);
         shared->done += used;
     }
 }
