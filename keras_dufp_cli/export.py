@@ -8,9 +8,7 @@ import numpy as np
 import keras_dufp as dufp
 from keras_dufp.arguments import goals
 from keras_dufp.arguments.problems import DEFAULT_ERROR_VARIANCE, check_keywords
-from keras_dufp.export import format_of
-from keras_dufp.export.c.files import header_path
-from keras_dufp.files import check_output
+from keras_dufp.export.formats import check_target, format_of
 from keras_dufp_cli.inputs import input_files
 from keras_dufp_cli.link import agreed, errors_in_flags, given_keywords, with_sites
 from keras_dufp_cli.link_flags import flag
@@ -21,10 +19,7 @@ _OPTIONS = ("antennas", "users", "bands", "shared_by_bands", "overwrite")
 
 def run(args: Namespace) -> None:
     format = args.format or format_of(args.out)
-    is_folder = format == "saved_model"
-    paths = [args.out, header_path(args.out)] if format == "c" else [args.out]
-    for path in paths:
-        check_output(path, inputs=input_files(args), overwrite=args.overwrite, directory=is_folder)
+    paths = check_target(args.out, format, args.overwrite, input_files(args))
     keywords = given_keywords(args)
     aim = {"effort": args.effort} if args.effort else {}
     aim |= {} if args.gamma == 0.05 else {"gamma": args.gamma}

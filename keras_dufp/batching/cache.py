@@ -26,6 +26,7 @@ import tensorflow as tf
 
 from keras_dufp.algebra import kernels, programs
 from keras_dufp.algebra.results import specs_of
+from keras_dufp.batching.trust import check_private
 
 _FLAGS, _FLAG = "TF_XLA_FLAGS", "--tf_xla_persistent_cache_directory"
 _GRAPH, _LIBRARY, _COMPILER, _RESULTS = "graph", "library", "compiler", "results"
@@ -48,18 +49,30 @@ def keep_compiled(folder: str | os.PathLike) -> None:
     is damaged, or is from other versions or another processor, is not used.
 
     Args:
-        folder: It is made if need be. It holds machine code, so let nobody else write to it.
+        folder: It is made if need be.
+
+    Raises:
+        PermissionError: If another user could write to it, or replace it. It holds machine code.
     """
     global _folders
     kept = Path(folder).expanduser().absolute()
-    kept.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _make_private(kept)
     _folders = _Folders(kept, _private_folder())
+
+
+def _make_private(folder: Path) -> None:
+    # `parents=True` would leave the permissions of the others to the umask.
+    for each in reversed([folder, *folder.parents]):
+        if not each.is_dir():
+            each.mkdir(mode=0o700, exist_ok=True)
+    check_private(folder)
 
 
 @functools.cache
 def _private_folder() -> Path:
     folder, before, owner = tempfile.mkdtemp("-keras-dufp"), os.environ.get(_FLAGS), os.getpid()
     atexit.register(lambda: shutil.rmtree(folder, True) if os.getpid() == owner else None)
+    check_private(Path(folder))
     # Flags that come from a file, or that name a folder of the user's, stay as they are.
     if not before or (before.lstrip().startswith("--") and _FLAG not in before):
         os.environ[_FLAGS] = f'{before or ""} {_FLAG}="{folder}"'.strip()
@@ -127,7 +140,7 @@ class _Kept:
         return self._program(inputs)
 
     def _run_first(self, inputs: list[tf.Tensor]) -> Sequence[tf.Tensor]:
-        self._private.mkdir(mode=0o700, exist_ok=True)
+        _make_private(self._private)
         own = {name: x for name, x in self._files.items() if name in (_GRAPH, _RESULTS)}
         for name in self._files.keys() - own:
             (self._private / name).write_bytes(self._files[name])
@@ -189,6 +202,8 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 def _read(path: Path) -> dict[str, bytes]:
     try:
+        check_private(path.parent)
+        check_private(path)
         data = path.read_bytes()
     except OSError:
         return {}
@@ -204,10 +219,11 @@ def _write(path: Path, files: dict[str, bytes]) -> None:
         for name, data in files.items():
             archive.writestr(name, data)
     try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        _make_private(path.parent)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             draft = Path(folder, path.name)
             draft.write_bytes(_checksum(path, content.getvalue()) + content.getvalue())
+            draft.chmod(0o644)
             draft.replace(path)
     except OSError as error:
         warnings.warn(f"A compiled program could not be kept: {error}", stacklevel=2)

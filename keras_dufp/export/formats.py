@@ -1,10 +1,9 @@
 """`export_model`: writes a model, checks what was written, and only then moves it into place."""
 
-import contextlib
 import functools
 import os
-import warnings
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ from keras_dufp.export import runtimes, writers
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import files as c_files
 from keras_dufp.export.subject import Subject
-from keras_dufp.export.verification import verify
+from keras_dufp.export.verification import Run, verify
 from keras_dufp.files import atomic_path, check_output
 from keras_dufp.files.errors import FilePath, about
 
@@ -31,6 +30,12 @@ _FORMATS = {
     "litert": _Format("LiteRT", writers.write_litert, runtimes.litert),
 }
 FORMATS = (*_FORMATS, "c")
+# How the files that we write begin.
+_BEGINNINGS = {
+    "onnx": rb"\x08.\x12\x07tf2onnx",
+    "litert": rb"....TFL3",
+    "c": rb"/\* [^\n]*model that keras-dufp exported",
+}
 _FORMAT_OF_SUFFIX = {".onnx": "onnx", ".tflite": "litert", ".c": "c"}
 
 
@@ -46,6 +51,7 @@ def export_model(
     shared_by_bands: Any = (),
     jit_compile: bool = True,
     overwrite: bool = False,
+    check: bool = True,
 ) -> None:
     """Writes a model for inputs of fixed sizes and any batch size, completely or not at all.
 
@@ -66,12 +72,11 @@ def export_model(
     C is a source file and a header beside it, which need only a C compiler and libm. Its function
     is named after the file, and takes complex arrays as NumPy's complex64 holds them.
 
-    The export is first run in its runtime and compared with Keras. If that cannot be done, a
-    warning says why.
+    The export is first run in its runtime and compared with Keras.
 
     Args:
         model: One of our models, or any Keras model, with any inputs and outputs.
-        path: A directory for a SavedModel, and otherwise a file.
+        path: A directory for a SavedModel, and otherwise a file. Missing folders are made.
         format: `"saved_model"`, `"onnx"`, `"litert"` or `"c"`. By default, `.onnx`, `.tflite` and
             `.c` choose the last three.
         antennas, users: L and K. By default, those of the channels that the model saw last.
@@ -83,54 +88,71 @@ def export_model(
             takes the covariance as `predict_channel` gives it.
         jit_compile: If false, a SavedModel has no `serving_xla`, and none of its functions needs
             XLA. The other formats never do.
-        overwrite: Whether to replace an earlier export.
+        overwrite: Whether to replace an earlier export. No other file is ever replaced or removed.
+        check: If false, the export is written without the comparison, as a random model needs.
 
     Raises:
+        FileExistsError: If a file that must not be replaced is in the way.
         ImportError: If the format needs an extra that is not installed.
         ValueError: If the format cannot carry a layer or an operation of the `objective`, or the
-            export differs from Keras.
+            export differs from Keras or cannot be compared with it.
     """
     format = format or format_of(path)
     if format not in FORMATS:
         raise ValueError(f"`format` must be one of {FORMATS}. Received: format={format!r}")
-    is_saved_model = format == "saved_model"
-    check_output(path, overwrite=overwrite, directory=is_saved_model)
-    if is_saved_model:
-        _check_loadable(path)
-    if format == "c":
-        c_files.check_paths(path, overwrite)
+    check_target(path, format, overwrite)
     subject = Subject(model, antennas, users, bands, example, shared_by_bands)
-    if format == "c":
-        _export_c(subject, path, overwrite)
-        return
-    chosen, options = _FORMATS[format], {"jit_compile": jit_compile} if is_saved_model else {}
-    with atomic_path(path, overwrite=overwrite) as partial, _reported(subject, path, chosen.title):
-        chosen.write(subject, partial, **options)
-        # XLA would compile again for a second batch size.
-        verify(subject, functools.partial(chosen.run, partial), alone=not is_saved_model)
-
-
-def _export_c(subject: Subject, path: FilePath, overwrite: bool) -> None:
-    with (
-        atomic_path(path, overwrite=overwrite) as source,
-        atomic_path(c_files.header_path(path), overwrite=overwrite) as header,
-        _reported(subject, path, "C", depth=2),
-    ):
-        files = c_files.Files(subject, path)
-        source.write_text(files.source, encoding="utf-8")
-        header.write_text(files.header, encoding="utf-8")
-        verify(subject, files.run)
-
-
-@contextlib.contextmanager
-def _reported(subject: Subject, path: FilePath, title: str, depth: int = 1) -> Iterator[None]:
-    """Turns what went wrong into words for the user, who is `depth` calls away."""
     try:
-        yield
+        with atomic_path(path, overwrite=overwrite) as partial:
+            run = _write(subject, partial, format, jit_compile)
+            if check:
+                # XLA would compile again for a second batch size.
+                verify(subject, run, alone=format != "saved_model")
     except ExportFailure as failure:
+        title = "C" if format == "c" else _FORMATS[format].title
         raise ValueError(failure.explained(title, subject.layers)) from None
     except runtimes.NotChecked as reason:
-        warnings.warn(about(path, f"not checked against Keras: {reason}"), stacklevel=3 + depth)
+        problem = f"it cannot be checked against Keras: {str(reason).rstrip('.')}"
+        raise ValueError(about(path, f"{problem}. To write it anyway, pass check=False")) from None
+
+
+def _write(subject: Subject, path: Path, format: str, jit_compile: bool) -> Run:
+    if format == "c":
+        files = c_files.Files(subject, path)
+        path.write_text(files.source, encoding="utf-8")
+        c_files.header_path(path).write_text(files.header, encoding="utf-8")
+        return files.run
+    options = {"jit_compile": jit_compile} if format == "saved_model" else {}
+    _FORMATS[format].write(subject, path, **options)
+    return functools.partial(_FORMATS[format].run, path)
+
+
+def check_target(
+    path: FilePath, format: str, overwrite: bool, inputs: Iterable[FilePath] = ()
+) -> list[FilePath]:
+    """The paths that an export takes. It raises if one of them cannot or must not be written."""
+    options: dict[str, Any] = {"inputs": list(inputs), "overwrite": overwrite, "parents": True}
+    if format == "saved_model":
+        check_output(path, directory=True, **options)
+        _check_loadable(path)
+        return [path]
+    paths = [path]
+    if format == "c":
+        c_files.check_name(path)
+        paths.append(c_files.header_path(path))
+    for each in paths:
+        check_output(each, **options)
+        _check_is_ours(each, _BEGINNINGS[format])
+    return paths
+
+
+def _check_is_ours(path: FilePath, beginning: bytes) -> None:
+    if (file := Path(path).expanduser()).exists():
+        with file.open("rb") as stream:
+            start = stream.read(512)
+        if start and not re.match(beginning, start, re.DOTALL):
+            problem = "it is no earlier export, so it is never replaced; move it or choose another"
+            raise FileExistsError(about(path, f"{problem} name"))
 
 
 def format_of(path: FilePath) -> str:

@@ -7,6 +7,7 @@ import sys
 import pytest
 
 from keras_dufp.batching import cache
+from keras_dufp.batching.trust import check_private
 
 SCRIPT = """
 import os, sys, keras_dufp as dufp
@@ -68,6 +69,50 @@ def test_a_folder_that_cannot_be_written_gives_a_warning(tmp_path):
     (tmp_path / "file").touch()
     with pytest.warns(UserWarning, match="could not be kept"):
         cache._write(tmp_path / "file" / "a", {})
+
+
+@pytest.mark.parametrize(
+    ("place", "mode"), [("a/b", 0o777), ("a/b", 0o770), ("a/b", 0o1777), ("a", 0o757)]
+)
+def test_a_folder_that_others_can_write_or_replace_is_refused(tmp_path, place, mode):
+    cache._write(path := tmp_path / "a/b/x", {"graph": b"1"})
+    (tmp_path / "link").symlink_to("a/b")
+    assert cache._read(path) and cache._read(tmp_path / "link/x")
+    (tmp_path / place).chmod(mode)
+    for folder in (path.parent, tmp_path / "link"):
+        with pytest.raises(PermissionError, match=f"others can write to {tmp_path / place}\\."):
+            cache.keep_compiled(folder)
+        assert not cache._read(folder / "x")
+
+
+def test_a_link_that_others_can_replace_is_refused_but_not_a_sticky_folder(tmp_path):
+    (shared := tmp_path / "shared").mkdir()
+    (shared / "link").symlink_to(tmp_path)
+    shared.chmod(0o1777)
+    check_private(shared / "link")
+    shared.chmod(0o777)
+    with pytest.raises(PermissionError, match="others can write"):
+        check_private(shared / "link")
+
+
+def test_a_folder_of_another_user_is_refused(tmp_path, monkeypatch):
+    if os.geteuid() == 0:
+        os.chown(tmp_path, 1, -1)
+    monkeypatch.setattr(os, "geteuid", lambda: tmp_path.stat().st_uid + 1)
+    with pytest.raises(PermissionError, match="belongs to another user"):
+        cache.keep_compiled(tmp_path)
+
+
+def test_a_file_that_others_can_write_is_replaced_whatever_the_umask(tmp_path):
+    path, before = tmp_path / "a/b/x", os.umask(0)
+    try:
+        cache._write(path, {"graph": b"1"})
+        path.chmod(0o666)
+        assert not cache._read(path)
+        cache._write(path, {"graph": b"2"})
+    finally:
+        os.umask(before)
+    assert cache._read(path) == {"graph": b"2"}
 
 
 def test_other_compiler_flags_or_another_processor_use_other_files(tmp_path, monkeypatch):

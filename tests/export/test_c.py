@@ -21,7 +21,7 @@ import reference
 from keras_dufp.export.c.interface import runtime
 from programs import ROOT
 
-pytestmark = [c_support.needs_compiler, pytest.mark.filterwarnings("error:.*not checked")]
+pytestmark = c_support.needs_compiler
 
 GAINS = np.geomspace(1e-9, 1e-14, 5)
 H = (reference.channels(35, 7, 5) * np.sqrt(GAINS)).astype("complex64")
@@ -248,10 +248,10 @@ def test_names_are_made_fit_for_c(tmp_path):
     )
 
 
-def test_with_no_compiler_it_is_written_with_a_warning(tmp_path, monkeypatch):
+def test_with_no_compiler_it_is_written_without_the_check(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
-    with pytest.warns(UserWarning, match="not checked.*no C compiler.*no-such-compiler") as seen:
+    with pytest.raises(ValueError, match=r"cannot be checked.*no C compiler.*no-such-compiler"):
         dufp.export_model(stack_of(tf.math.conj), tmp_path / "m.c")
-    assert seen[0].filename == __file__
+    dufp.export_model(stack_of(tf.math.conj), tmp_path / "m.c", check=False)
     channel = H[:, :4, :3]
     assert_allclose(program(tmp_path / "m.c")(channel=channel)[1]["beamformer"], channel.conj())

@@ -14,7 +14,6 @@ import reference
 pytestmark = [
     c_support.needs_compiler,
     pytest.mark.slow,
-    pytest.mark.filterwarnings("error:.*not checked"),
 ]
 
 # Nine groups of two bands and one of one: more than a vector of eight, and a short last group.

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import tempfile
 from types import SimpleNamespace
 
 import c_support
@@ -23,11 +24,10 @@ def script(path, text):
     return str(path)
 
 
-def assert_warns_or_raises(message, folder):
-    """An export is written all the same, but native code has to run."""
-    with pytest.warns(UserWarning, match=f"not checked.*{message}"):
+def assert_refused(message, folder):
+    with pytest.raises(ValueError, match=f"cannot be checked.*{message}"):
         dufp.export_model(stack_of(tf.negative), folder / "m.c")
-    assert (folder / "m.c").exists()
+    assert not (folder / "m.c").exists()
     with pytest.raises(RuntimeError, match=message):
         dufp.compile_ahead(4, 3, model=stack_of(tf.negative), native=True)
 
@@ -45,12 +45,12 @@ def assert_warns_or_raises(message, folder):
 )
 def test_an_unusable_compiler_is_as_none(text, message, tmp_path, monkeypatch):
     monkeypatch.setenv("CC", script(tmp_path / "compiler", text))
-    assert_warns_or_raises(message, tmp_path)
+    assert_refused(message, tmp_path)
 
 
 def test_a_cc_that_is_no_command(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", 'cc "')
-    assert_warns_or_raises("CC is no command", tmp_path)
+    assert_refused("CC is no command", tmp_path)
 
 
 @pytest.mark.skipif(not shutil.which("gcc"), reason="no gcc")
@@ -67,13 +67,20 @@ def test_the_next_compiler_stands_in_and_bad_code_is_still_refused(tmp_path, mon
 def test_a_folder_that_forbids_execution_is_named(tmp_path, monkeypatch):
     monkeypatch.setattr(library, "build", lambda *_: b"does not load")
     monkeypatch.setattr(os, "statvfs", lambda _: SimpleNamespace(f_flag=os.ST_NOEXEC))
-    assert_warns_or_raises("forbids execution.*Set TMPDIR", tmp_path)
+    assert_refused("forbids execution.*Set TMPDIR", tmp_path)
+
+
+def test_a_temporary_folder_that_others_can_change_is_named(tmp_path, monkeypatch):
+    tmp_path.chmod(0o777)
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert_refused("others can write to.*TMPDIR", tmp_path)
 
 
 def test_kept_code_serves_until_cc_names_another_compiler_that_is_there(tmp_path, monkeypatch):
     def code(cc):
         monkeypatch.setenv("CC", cc)
-        return cache.machine_code(str, lambda _: cc.encode(), "name", library.named_compiler())
+        compiler = library.named_compiler()
+        return cache.machine_code(lambda: ("", None), lambda *_: cc.encode(), "name", compiler)[0]
 
     monkeypatch.setattr(cache, "_folders", cache._Folders(tmp_path, tmp_path))
     assert [code(cc) for cc in ("cc", "", "no-such-compiler", "cc")] == [b"cc"] * 4

@@ -13,7 +13,7 @@ from test_c_operations import Each
 import keras_dufp as dufp
 from keras_dufp.export.c import operations
 
-pytestmark = [c_support.needs_compiler, pytest.mark.filterwarnings("ignore:.*not checked")]
+pytestmark = c_support.needs_compiler
 
 # C takes only finite inputs, so the model makes each of these as a quotient.
 SPECIAL = [(0, 0), (1, 0), (-1, 0), (0, 1), (1, 1), (-2, 1), (1, 10), (49, 1), (-7, 2)]
@@ -89,7 +89,7 @@ def of_integers(x):
 
 def exported(function, folder, **example):
     ones = {name: np.ones_like(x[:1]) for name, x in example.items()}
-    dufp.export_model(Each(function), folder / "m.c", example=ones)
+    dufp.export_model(Each(function), folder / "m.c", example=ones, check=False)
     return folder / "m.c"
 
 

@@ -19,7 +19,7 @@ from keras_dufp.export.trials import trials
 from keras_dufp.models import inference
 from keras_dufp_cli.main import main
 
-pytestmark = [c_support.needs_compiler, pytest.mark.filterwarnings("error:.*not checked")]
+pytestmark = c_support.needs_compiler
 
 H = reference.channels(700, 6, 4).astype("complex64")
 rng = np.random.default_rng(0)
@@ -127,11 +127,9 @@ def test_wrong_code_is_refused_as_in_an_export_and_not_kept(tmp_path, monkeypatc
     assert not list(tmp_path.iterdir())
 
 
-def test_it_says_when_it_could_not_check():
-    with pytest.warns(UserWarning, match="not checked against Keras.*not finite") as seen:
-        dufp.compile_ahead(4, 3, model=(model := stack_of(never_finite)), native=True)
-    assert seen[0].filename == __file__
-    assert not dufp.beamform(np.zeros((4, 3), "complex64"), model=model).any()
+def test_code_that_cannot_be_checked_is_refused():
+    with pytest.raises(ValueError, match=r"cannot be checked against Keras.*not finite"):
+        dufp.compile_ahead(4, 3, model=stack_of(never_finite), native=True)
 
 
 def never_finite(H):

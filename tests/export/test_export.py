@@ -144,7 +144,6 @@ def check_formats(tmp_path, in_process, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*not checked")
 @pytest.mark.parametrize("case", CASES)
 def test_every_model_in_every_format(case, check_formats):
     make, channels, link = CASES[case]
@@ -152,7 +151,6 @@ def test_every_model_in_every_format(case, check_formats):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*not checked")
 def test_a_real_cells_arrays_are_inputs(check_formats):
     own = {"site_power": [1, 1], "serving": [[1], [1]], "error_covariance": np.eye(2)}
     model = pretrained(user_antennas=2, **own)

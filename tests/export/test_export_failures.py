@@ -69,10 +69,10 @@ def test_a_converters_real_mistake_is_caught(tmp_path, in_process, monkeypatch):
     model = stack_of(lambda H: tf.cast(T(2 / T(tf.abs(H) + 1) + T(tf.math.imag(H))), H.dtype))
     monkeypatch.delitem(workarounds._RULES, "RealDiv")
     path = tmp_path / "m.tflite"
-    path.write_bytes(b"earlier")
+    path.write_bytes(b"old TFL3")
     message = refusal(model, path, overwrite=True)
     assert "differ by" in message and "'step' (Apply)" in message
-    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"earlier"]
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old TFL3"]
 
 
 @pytest.mark.parametrize(("factor", "cause"), [(1.003, "differ by 0.3%"), (np.nan, "not finite")])
@@ -85,22 +85,23 @@ def test_a_small_error_is_caught(factor, cause, tmp_path, in_process, monkeypatc
     assert cause in refusal(model, tmp_path / "m.onnx")
 
 
-def test_rounding_that_a_model_amplifies_is_let_through(tmp_path, in_process, recwarn):
+def test_rounding_that_a_model_amplifies_is_let_through(tmp_path, in_process):
     def touchy(H):
         return tf.exp(3000j * tf.cast(tf.abs(H / (H + 1e-3j) + 0.5), H.dtype))
 
     dufp.export_model(stack_of(touchy), tmp_path / "m.onnx")
     assert (tmp_path / "m.onnx").exists()
-    assert not [warning for warning in recwarn if "not checked" in str(warning.message)]
 
 
-def test_it_says_when_it_could_not_check(tmp_path, monkeypatch):
+def test_what_cannot_be_checked_is_written_only_on_request(tmp_path, monkeypatch):
     noisy = stack_of(lambda H: H * tf.cast(tf.random.uniform(tf.shape(H)), H.dtype))
-    with pytest.warns(UserWarning, match="not checked against Keras.*random"):
-        dufp.export_model(noisy, tmp_path / "m", jit_compile=False)
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.warns(UserWarning, match="not checked against Keras.*pip install onnxruntime"):
-        dufp.export_model(stack_of(tf.negative), tmp_path / "m.onnx")
+    cases = {"m": (noisy, "random"), "m.onnx": (stack_of(tf.negative), "pip install onnxruntime")}
+    for name, (model, cause) in cases.items():
+        with pytest.raises(ValueError, match=f"cannot be checked.*{cause}.*check=False"):
+            dufp.export_model(model, tmp_path / name, jit_compile=False)
+        assert not (tmp_path / name).exists()
+        dufp.export_model(model, tmp_path / name, jit_compile=False, check=False)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["m", "m.onnx"]
 
 

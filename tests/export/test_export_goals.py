@@ -23,8 +23,6 @@ from keras_dufp.export.subject import Subject
 from keras_dufp.export.trials import trials
 from keras_dufp.solvers import tuning
 
-pytestmark = pytest.mark.filterwarnings("error:.*not checked")
-
 H = reference.channels(4, 3, 2).astype("complex64")
 STEERING = np.array([[1, 1j, -1], [1, 1, 1j]]) / np.sqrt(3)
 PROBES = np.einsum("pl,pm->plm", STEERING, STEERING.conj())

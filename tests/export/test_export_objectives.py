@@ -15,8 +15,6 @@ from keras_dufp.arguments.objectives import Outcome
 from keras_dufp.export import writers
 from keras_dufp.export.c import library
 
-pytestmark = pytest.mark.filterwarnings("error:.*not checked")
-
 MIX = np.arange(12, dtype="float32").reshape(3, 4) / 9 - 0.5
 ACTIVATIONS = (ops.relu, ops.relu6, ops.leaky_relu, ops.elu, ops.selu, ops.softplus, ops.softsign)
 FORMULAS = {

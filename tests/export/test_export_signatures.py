@@ -14,7 +14,6 @@ from keras_dufp.export import lowering
 from keras_dufp.export.subject import Subject
 from keras_dufp.export.trials import trials
 
-pytestmark = pytest.mark.filterwarnings("error:.*not checked")
 rng = np.random.default_rng(0)
 
 

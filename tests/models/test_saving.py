@@ -2,6 +2,7 @@
 
 import errno
 import stat
+import tempfile
 
 import keras
 import pytest
@@ -60,6 +61,21 @@ def test_a_save_replaces_the_older_files(model, form, tmp_path, monkeypatch):
         model.load_weights(name)
     for found, expected in zip(model.get_weights(), changed, strict=True):
         assert_array_equal(found, expected)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_a_save_is_refused_where_nothing_can_be_written_beside(model, form, tmp_path, monkeypatch):
+    method, name, options = FORMS[form]
+    getattr(model, method)(tmp_path / name, **options)
+    before = contents(tmp_path)
+
+    def locked(*_):
+        raise PermissionError(errno.EACCES, "locked")
+
+    monkeypatch.setattr(tempfile, "mkdtemp", locked)
+    with pytest.raises(PermissionError, match="cannot be written"):
+        getattr(model, method)(tmp_path / name, **options)
+    assert contents(tmp_path) == before
 
 
 def test_links_and_permissions_stay(model, tmp_path):

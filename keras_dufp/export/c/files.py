@@ -18,7 +18,6 @@ from keras_dufp.export.inputs import varies_by_band
 from keras_dufp.export.runtimes import NotChecked
 from keras_dufp.export.signature import CHANNEL
 from keras_dufp.export.subject import Subject
-from keras_dufp.files import check_output
 from keras_dufp.files.errors import FilePath, about
 
 
@@ -26,12 +25,12 @@ def header_path(path: FilePath) -> Path:
     return Path(path).with_suffix(".h")
 
 
-def check_paths(path: FilePath, overwrite: bool) -> None:
-    check_output(path, overwrite=overwrite, suffixes=[".c"])
+def check_name(path: FilePath) -> None:
+    if Path(path).suffix.lower() != ".c":
+        raise ValueError(about(path, "unsupported suffix; use .c"))
     if not re.fullmatch(r"[\w.+ -]+", Path(path).stem):
         raise ValueError(about(path, "C cannot include a header of this name; choose a plain one"))
     function_name(Path(path).stem)
-    check_output(header_path(path), overwrite=overwrite)
 
 
 class Files:

@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_dufp.algebra import Bands
 from keras_dufp.downlink.parameters import Keywords, group_size_of
 from keras_dufp.export import signature
+from keras_dufp.export.c import libc
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL, Specs
 
 _RUNTIME_FILES = ("vectors.h", "functions.h", "lanes.h", "groups.h", "products.h", "inverses.h")
@@ -160,6 +161,11 @@ def function_name(stem: str) -> str:
         raise ValueError(
             f"The C function is named after the file, but `{name}` is taken in C or in the "
             "export's own code. Choose another file name."
+        )
+    if taken := libc.clash(f"{stem}.h", name, f"{name}_inputs", f"{name}_workspace_bytes"):
+        raise ValueError(
+            f"The C function and its header are named after the file, but `{taken}` is taken by "
+            "the C library, which it would displace in your program. Choose another file name."
         )
     return name
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.batching.trust import check_private
 from keras_dufp.export import signature
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c.interface import Interface, runtime
@@ -103,7 +104,10 @@ def load(code: bytes) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         (file := Path(folder, "model.so")).write_bytes(code)
         try:
+            check_private(Path(folder))
             return ctypes.CDLL(str(file))
+        except PermissionError as error:
+            raise NotLoadedError(f"{error} TMPDIR chooses this one.") from None
         except OSError as error:
             reason = f"{str(error).removeprefix(f'{file}: ')}. CC must compile for this machine"
             if _forbids_execution(parent := Path(folder).parent):

@@ -134,7 +134,9 @@ class Native:
                     kernel = kernel if is_eager else tf.function(kernel, autograph=False)
                     verify(_Original(kernel, plan, link), run)
             except NotChecked as reason:
-                warn_caller(f"The native C was not checked against Keras: {reason}")
+                raise ValueError(
+                    f"The native C cannot be checked against Keras: {reason}. Leave out `native`."
+                ) from None
             return code
 
         try:

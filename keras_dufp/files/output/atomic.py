@@ -1,11 +1,10 @@
 """Writes results completely or not at all, and never over an input."""
 
 import os
-import secrets
 import shutil
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from keras_dufp.files.errors import FilePath, about
@@ -18,6 +17,7 @@ def check_output(
     overwrite: bool = False,
     suffixes: Collection[str] | None = None,
     directory: bool = False,
+    parents: bool = False,
 ) -> None:
     """Refuses an output path that could not or must not be written.
 
@@ -26,7 +26,8 @@ def check_output(
         inputs: Files and directories that must survive, even with `overwrite`.
         overwrite: Whether an existing result may be replaced.
         suffixes: The allowed suffixes, in any letter case, or None for all.
-        directory: Whether the result is a directory.
+        directory: Whether the result is a SavedModel's directory.
+        parents: Whether missing folders are to be made.
 
     Raises:
         ValueError: If the suffix is wrong or the result would replace an input.
@@ -37,61 +38,62 @@ def check_output(
     if suffixes is not None and Path(path).suffix.lower() not in [s.lower() for s in suffixes]:
         raise ValueError(about(path, f"unsupported suffix; use one of {', '.join(suffixes)}"))
     target = _resolve(path)
-    _check_parent(path, target)
+    if not (parents or os.path.isdir(target.parent)):
+        problem = f"there is no directory {target.parent}; create it first"
+        raise FileNotFoundError(about(path, problem))
+    # Permission bits miss read-only mounts and access lists; only trying tells.
+    _scratch(path).cleanup()
     for source in inputs:
         _check_spares_input(path, target, source)
-    _check_replaceable(path, target, overwrite, directory)
+    if directory:
+        _check_directory(path, target, overwrite)
+    else:
+        _check_file(path, target, overwrite)
 
 
 @contextmanager
 def atomic_path(path: FilePath, *, overwrite: bool = False) -> Iterator[Path]:
-    """Yields a temporary sibling of `path`, and moves it to `path` if the block succeeds.
+    """Yields a path of the same name in a scratch folder, and moves all in that into place.
+
+    Nothing moves unless the block succeeds. It may write a file or a directory, and more beside it.
+    Only files of the same names are replaced, and each keeps its permissions. Folders are made.
 
     Args:
         path: Where the result is to go. A symbolic link is followed.
-        overwrite: Whether to replace an existing file or SavedModel directory.
-
-    Yields:
-        An unused path with the suffix of `path`, at which to create a file or a directory.
+        overwrite: Whether to replace existing files.
 
     Raises:
-        OSError: If the result cannot be written, or something at `path` must not be replaced.
+        OSError: If the result cannot be written, or a file in its way must not be replaced.
     """
-    target = _resolve(path)
-    check_output(path, overwrite=overwrite, directory=os.path.isdir(target))
-    temporary = _unused_sibling(target, "partial", Path(path).suffix)
-    try:
-        yield temporary
-        if not temporary.exists():
+    given = Path(os.path.abspath(os.path.expanduser(path)))
+    with _scratch(path) as scratch:
+        (new := Path(scratch, "new")).mkdir()
+        yield new / given.name
+        if not (written := list(new.iterdir())):
             raise FileNotFoundError(about(path, "nothing was written"))
-        # The block may have run for hours, so look again.
-        _check_replaceable(path, target, overwrite, temporary.is_dir())
-        _flush_to_disk(temporary)
-        if temporary.is_dir():
-            _move_directory(temporary, target)
-        else:
-            _move_file(path, temporary, target, overwrite)
-    finally:
-        _remove(temporary)
+        # The named file goes last, since it may list the others.
+        written.sort(key=lambda x: x.name == given.name)
+        places = {x: path if x.name == given.name else Path(path).parent / x.name for x in written}
+        moves = [m for x, to in places.items() for m in _moves(x, _resolve(to), overwrite)]
+        for file in filter(Path.is_file, new.rglob("*")):
+            with suppress(PermissionError), file.open("rb+") as stream:
+                os.fsync(stream.fileno())
+        _resolve(path).parent.mkdir(parents=True, exist_ok=True)
+        _move_all(moves, Path(scratch))
 
 
 def _resolve(path: FilePath) -> Path:
     return Path(os.path.realpath(os.path.expanduser(path)))
 
 
-def _unused_sibling(target: Path, purpose: str, suffix: str) -> Path:
-    return target.with_name(f".{target.stem[:32]}.{purpose}-{secrets.token_hex(6)}{suffix}")
-
-
-def _check_parent(path: FilePath, target: Path) -> None:
-    parent = target.parent
-    if not os.path.isdir(parent):
-        raise FileNotFoundError(about(path, f"there is no directory {parent}; create it first"))
+def _scratch(path: FilePath) -> tempfile.TemporaryDirectory:
+    """In the nearest folder that exists, since a rename cannot leave a file system."""
+    target = _resolve(path)
     try:
-        # Permission bits miss read-only mounts and access lists; only trying tells.
-        tempfile.TemporaryFile(dir=parent).close()
         with suppress(FileNotFoundError):
             target.stat()
+        folder = next(filter(Path.is_dir, [target, *target.parents]))
+        return tempfile.TemporaryDirectory(prefix=".partial-", dir=folder)
     except OSError as error:
         problem = f"cannot be written ({error.strerror}); choose another path"
         raise type(error)(about(path, problem)) from None
@@ -101,11 +103,9 @@ def _check_spares_input(path: FilePath, target: Path, source: FilePath) -> None:
     resolved = _resolve(source)
     if not (target.exists() and resolved.exists()):
         return
-    # Removing a directory would also remove a link through which the input is named.
-    holders = [*resolved.parents, *filter(Path.exists, Path(os.path.abspath(source)).parents)]
     if target.samefile(resolved):
         relation = "is"
-    elif any(map(target.samefile, holders)):
+    elif any(map(target.samefile, resolved.parents)):
         relation = "contains"
     elif any(map(resolved.samefile, target.parents)):
         relation = "is part of"
@@ -115,66 +115,72 @@ def _check_spares_input(path: FilePath, target: Path, source: FilePath) -> None:
     raise ValueError(about(path, f"{problem}; choose another path"))
 
 
-def _check_replaceable(path: FilePath, target: Path, overwrite: bool, directory: bool) -> None:
-    if not directory and (target.is_dir() or os.fspath(path).endswith(("/", os.sep))):
+def _check_directory(path: FilePath, target: Path, overwrite: bool) -> None:
+    if target.exists() and not target.is_dir():
+        raise NotADirectoryError(about(path, "it is a file; choose a new directory"))
+    if (target / "saved_model.pb").is_file():
+        _check_file(Path(path, "saved_model.pb"), target / "saved_model.pb", overwrite)
+    elif any(target.glob("*")):
+        problem = "it holds other files, and no SavedModel to replace; choose a new directory"
+        raise FileExistsError(about(path, problem))
+
+
+def _check_file(path: FilePath, target: Path, overwrite: bool) -> None:
+    if target.is_dir() or os.fspath(path).endswith(("/", os.sep)):
         raise IsADirectoryError(about(path, "it is a directory; give a file name"))
     if not target.exists():
         return
-    if directory:
-        if not target.is_dir():
-            raise NotADirectoryError(about(path, "it is a file; choose a new directory"))
-        if target.samefile(os.curdir):
-            raise FileExistsError(about(path, "it is the working directory; choose a new one"))
-        if not any(target.iterdir()):
-            return
-        if not (target / "saved_model.pb").is_file():
-            problem = "only a SavedModel directory is ever replaced, and this one holds other files"
-            raise FileExistsError(about(path, f"{problem}; choose a new directory"))
-    elif not target.is_file():
+    if not target.is_file():
         raise FileExistsError(about(path, "it is a pipe or a device; choose another path"))
     if not overwrite:
-        raise _already_exists(path)
+        problem = "it already exists; choose another path or pass overwrite=True (--overwrite)"
+        raise FileExistsError(about(path, problem))
+    # A rename would ignore that.
+    if not os.access(target, os.W_OK):
+        raise PermissionError(about(path, "it is write-protected; choose another path"))
 
 
-def _already_exists(path: FilePath) -> FileExistsError:
-    problem = "it already exists; choose another path or pass overwrite=True (--overwrite)"
-    return FileExistsError(about(path, problem))
-
-
-def _flush_to_disk(result: Path) -> None:
-    for file in filter(Path.is_file, [result, *result.rglob("*")]):
-        with suppress(PermissionError), file.open("rb+") as stream:
-            os.fsync(stream.fileno())
-
-
-def _move_file(path: FilePath, temporary: Path, target: Path, overwrite: bool) -> None:
-    if overwrite:
-        os.replace(temporary, target)
+def _moves(source: Path, target: Path, overwrite: bool) -> Iterator[tuple[Path, Path]]:
+    """A new directory moves whole. One that exists may hold the user's files, so it stays."""
+    if source.is_dir() and target.is_dir():
+        for each in sorted(source.iterdir(), key=lambda x: (x.is_file(), x)):
+            yield from _moves(each, target / each.name, overwrite)
         return
-    try:
-        # Unlike a rename, a link fails if another process got there first.
-        os.link(temporary, target)
-    except FileExistsError:
-        raise _already_exists(path) from None
-    except OSError:  # The file system has no hard links.
-        os.rename(temporary, target)
+    _check_file(target, target, overwrite)
+    if target.exists():
+        if source.is_dir():
+            raise NotADirectoryError(about(target, "it is a file; choose a new directory"))
+        _copy_permissions(target, source)
+    yield source, target
 
 
-def _move_directory(temporary: Path, target: Path) -> None:
-    previous = _unused_sibling(target, "previous", target.suffix)
-    try:
-        if target.exists():
-            os.rename(target, previous)
-        os.rename(temporary, target)
-    except BaseException:
-        if previous.exists() and not target.exists():
-            os.rename(previous, target)
-        raise
-    _remove(previous)
+def _copy_permissions(old: Path, new: Path) -> None:
+    if os.name == "posix":
+        # Only a member may give a file to a group, and only root to another user.
+        with suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+            os.chown(new, old.stat().st_uid, -1)
+    # Unlike `copymode`, this keeps access lists.
+    shutil.copystat(old, new)
+    os.utime(new)
 
 
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path, ignore_errors=True)
-    else:
-        path.unlink(missing_ok=True)
+def _move_all(moves: list[tuple[Path, Path]], scratch: Path) -> None:
+    """If one fails, those before it are undone."""
+
+    def move(source: Path, target: Path) -> None:
+        undo.callback(move_back, source, target)
+        os.replace(source, target)
+
+    def move_back(source: Path, target: Path) -> None:
+        if not os.path.lexists(source):
+            os.replace(target, source)
+
+    with ExitStack() as undo:
+        for index, (source, target) in enumerate(moves[:-1]):
+            if target.exists():
+                move(target, scratch / str(index))
+            move(source, target)
+        for source, target in moves[-1:]:
+            os.replace(source, target)
+        undo.pop_all()

@@ -1,4 +1,5 @@
 import errno
+import itertools
 import os
 import tempfile
 
@@ -42,7 +43,7 @@ def test_bad_paths_are_refused_up_front(tmp_path):
 
 
 def test_unwritable_parent_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(tempfile, "TemporaryFile", raising(errno.EACCES))
+    monkeypatch.setattr(tempfile, "mkdtemp", raising(errno.EACCES))
     with pytest.raises(PermissionError, match=r"v\.npy: cannot be written"):
         check_output(tmp_path / "v.npy")
 
@@ -70,7 +71,7 @@ def test_directories_that_overlap_an_input_are_refused(tmp_path):
 def test_file_appears_only_at_the_end_with_normal_permissions(tmp_path):
     target = tmp_path / "m.keras"
     with atomic_path(target) as temporary:
-        assert (temporary.parent, temporary.suffix) == (tmp_path.resolve(), ".keras")
+        assert temporary.is_relative_to(tmp_path.resolve()) and temporary.name == "m.keras"
         temporary.write_text("new")
         assert not target.exists()
     assert os.listdir(tmp_path) == ["m.keras"]
@@ -96,10 +97,24 @@ def test_file_that_appears_meanwhile_is_kept(tmp_path):
     assert target.read_text() == "theirs"
 
 
-def test_file_system_without_hard_links(tmp_path, monkeypatch):
-    monkeypatch.setattr(os, "link", raising(errno.EPERM))
-    save_beamformers(tmp_path / "v.npy", V, "paper")
-    assert os.listdir(tmp_path) == ["v.npy"]
+def test_a_replaced_file_keeps_its_permissions_and_owner_but_not_its_time(tmp_path):
+    (path := tmp_path / "v.npy").touch(0o640)
+    os.utime(path, (0, 0))
+    if os.geteuid() == 0:
+        os.chown(path, 1, 2)
+    old = path.stat()
+    save_beamformers(path, V, "paper", overwrite=True)
+    new = path.stat()
+    assert (new.st_mode, new.st_uid, new.st_gid) == (old.st_mode, old.st_uid, old.st_gid)
+    assert new.st_size and new.st_mtime
+
+
+def test_a_protected_file_is_not_replaced(tmp_path, monkeypatch):
+    (path := tmp_path / "v.npy").touch(0o444)
+    monkeypatch.setattr(os, "access", lambda *_: False)  # As for any user but root
+    with pytest.raises(PermissionError, match="write-protected"):
+        save_beamformers(path, V, "paper", overwrite=True)
+    assert not path.stat().st_size
 
 
 def test_symbolic_link_is_written_through(tmp_path):
@@ -124,23 +139,27 @@ def test_saved_model_is_replaced_only_when_asked(tmp_path):
 
 def test_other_directories_are_never_replaced(tmp_path):
     (tmp_path / "notes.txt").touch()
-    with (
-        pytest.raises(FileExistsError, match="SavedModel"),
-        atomic_path(tmp_path, overwrite=True) as temporary,
-    ):
-        write_saved_model(temporary, "new")
+    with pytest.raises(FileExistsError, match="SavedModel"):
+        check_output(tmp_path, overwrite=True, directory=True)
+    with pytest.raises(IsADirectoryError), atomic_path(tmp_path, overwrite=True) as temporary:
+        temporary.touch()
     assert os.listdir(tmp_path) == ["notes.txt"]
 
 
-def test_failed_swap_restores_the_directory(tmp_path, monkeypatch):
-    model, rename = tmp_path / "model", os.rename
+@pytest.mark.parametrize("failing", range(4))
+def test_failed_swap_restores_the_directory(tmp_path, monkeypatch, failing):
+    model, replace, calls = tmp_path / "model", os.replace, itertools.count()
     write_saved_model(model, "old")
+    (model / "fingerprint.pb").write_text("old")
     with pytest.raises(OSError, match="space"), atomic_path(model, overwrite=True) as temporary:
         write_saved_model(temporary, "new")
+        for name in ("added", "fingerprint.pb"):
+            (temporary / name).write_text("new")
+        fail = raising(errno.ENOSPC)
         monkeypatch.setattr(
-            os, "rename", lambda a, b: (raising(errno.ENOSPC) if a == temporary else rename)(a, b)
+            os, "replace", lambda *x: (fail if next(calls) == failing else replace)(*x)
         )
-    assert (model / "saved_model.pb").read_text() == "old"
+    assert [x.read_text() for x in model.iterdir()] == ["old", "old"]
     assert os.listdir(tmp_path) == ["model"]
 
 
