@@ -64,8 +64,9 @@ def test_static_users_are_no_worse_than_their_last_sounding(times, bands, snr_db
 @pytest.mark.parametrize("shape", [(2, 1, 1, 1), (3, 2, 4, 2), (40, 1, 4, 1)])
 def test_a_noiseless_constant_is_kept(shape):
     channel = rayleigh(*shape[1:], seed=0).astype("complex128")
-    with pytest.warns(UserWarning, match="repeat exactly"):
-        H, C = predict_channel(np.broadcast_to(channel, shape))
+    with pytest.raises(ValueError, match=r"repeat exactly.*`error_floor`"):
+        predict_channel(np.broadcast_to(channel, shape))
+    H, C = predict_channel(np.broadcast_to(channel, shape), error_floor=0)
     assert H.dtype == C.dtype == np.complex128
     assert_allclose(H, channel, atol=1e-5)
     assert abs(C).max() < 1e-6
@@ -270,8 +271,9 @@ def test_antennas_with_gains_of_their_own_give_the_mean_and_its_error(deviation)
 
 
 def test_a_repeated_sounding_counts_as_lost():
-    with pytest.warns(UserWarning, match="12 of 12 users.*repeat exactly"):
-        H, _ = predict_channel(CLEAN[:, [0, 1, 2, 2, 4]])
+    with pytest.raises(ValueError, match=r"12 of 12 users.*repeat exactly"):
+        predict_channel(CLEAN[:, [0, 1, 2, 2, 4]])
+    H, _ = predict_channel(CLEAN[:, [0, 1, 2, 2, 4]], error_floor=0)
     assert_allclose(H, predict_channel(faults.lost(CLEAN, 3))[0], atol=1e-5)
 
 
@@ -368,12 +370,53 @@ STILL = dufp.channels.correlated(12, 8, 4, seed=0)
 REPORTS = faults.reported(STILL) * np.float32([1, 1.02, 0.97, 1.01, 0.99])[:, None, None, None]
 
 
-def test_reports_are_noticed_also_if_they_alternate_or_some_are_lost():
+def test_reports_are_refused_however_they_repeat():
     alternating = REPORTS.copy()
     alternating[1::2] = faults.reported(STILL[::-1])
-    for reports in (REPORTS, alternating, faults.lost(REPORTS[None], [1, 3])):
-        with pytest.warns(UserWarning, match="4 of 4 users.*quantised.*error_floor"):
-            predict_channel(reports)
+    turning = REPORTS * np.exp(1j * np.arange(5, dtype="f4"))[:, None, None, None]
+    lost, hopping = faults.lost(REPORTS[None], [1, 3]), faults.hopping(REPORTS[None], 2)
+    long_ago = np.pad(REPORTS, [(0, 20), (0, 0), (0, 0), (0, 0)])
+    wideband = REPORTS[:1, [0] * 12]
+    equal = REPORTS[[0] * 5]
+    for reports in (REPORTS, equal, alternating, turning, lost, hopping, long_ago, wideband):
+        for given in (reports, tf.constant(reports)):
+            with pytest.raises(ValueError, match=r"4 of 4 users.*quantised.*`error_floor`"):
+                predict_channel(given)
+
+
+def with_one_reporting_user(antennas=slice(None)):
+    soundings = CLEAN.copy()
+    soundings[3, :, :, antennas, 1] = REPORTS[:, :, antennas, 0]
+    return soundings
+
+
+@pytest.mark.parametrize(
+    ("antennas", "keywords", "who"),
+    [
+        (slice(None), {}, r"1 of 12 users.*\(3, 1\)"),
+        (slice(4), {"sites": 2}, r"1 of 12 users.*\(3, 1\)"),
+        (slice(None), {"user_antennas": 2}, r"1 of 6 users.*\(3, 0\)"),
+    ],
+)
+def test_reports_of_one_user_site_or_antenna_are_refused(antennas, keywords, who):
+    with pytest.raises(ValueError, match=who):
+        predict_channel(with_one_reporting_user(antennas), **keywords)
+
+
+def test_a_graph_refuses_reports_when_it_runs():
+    graph = tf.function(lambda x, floor=None: predict_channel(x, error_floor=floor)[0])
+    with pytest.raises(tf.errors.InvalidArgumentError, match="`error_floor`"):
+        graph(with_one_reporting_user())
+    expected, _ = predict_channel(with_one_reporting_user(), error_floor=0.5)
+    assert_allclose(graph(with_one_reporting_user(), 0.5), expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_xla_gives_reports_no_covariance():
+    soundings = faults.drifting(faults.lost(moving(1, 3, 6, 4, 2)[0], 1, 2))
+    soundings[..., 1] = soundings[:, :1, ..., 1]
+    _, C = tf.function(predict_channel, jit_compile=True)(tf.constant(soundings))
+    assert np.isfinite(C[:, :, 0]).all() and np.isnan(C[:, :, 1]).all()
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -7,7 +7,6 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
-from keras_dufp.prediction import quantised
 
 Array: TypeAlias = np.ndarray | tf.Tensor
 
@@ -86,9 +85,7 @@ def _check_real(name: str, value: Any) -> Array:
     return array
 
 
-def check_values(
-    soundings: Array, times: Array | None, floor: Array | None, user_antennas: int, sites: int
-) -> None:
+def check_values(soundings: Array, times: Array | None, user_antennas: int) -> None:
     """What only the entries show. Those of a function that is being traced are not known."""
     stamps = None if times is None else checks.known_value(times)
     if (values := checks.known_value(soundings)) is None:
@@ -100,26 +97,7 @@ def check_values(
         _check_order(np.broadcast_to(stamps, heard.shape).astype(float), heard)
     if (silent := ~np.asarray(heard.any(-2))).any():
         warnings.warn(
-            f"{_some_users(silent)} no sounding: all entries are 0. So are H and C for them.",
-            stacklevel=4,
-        )
-    same = (by_user[..., 1:, :, :, :] == by_user[..., :-1, :, :, :]).all((-3, -1))
-    shares = 0 if floor is None else checks.known_value(floor)
-    stuck = (same & heard[..., 1:, :]).any(-2) & (shares is not None and shares == 0)
-    if stuck.any():
-        warnings.warn(
-            f"{_some_users(stuck)} soundings that repeat exactly, as when a driver returns an old "
-            "one. A copy is left out; if all are equal, the channel is taken as static and exact. "
-            "If they are quantised reports, give `error_floor` (--error-floor).",
-            stacklevel=4,
-        )
-    if floor is not None:
-        return
-    if (coarse := quantised.repeats_directions(values, user_antennas, sites) & ~stuck).any():
-        warnings.warn(
-            f"{_some_users(coarse)} soundings whose direction repeats exactly, as in quantised "
-            "reports. C then lacks the error of quantisation, and promised rates are missed. Give "
-            "its share of the power as `error_floor` (--error-floor), or 0 if there is none.",
+            f"{some_users(silent)} no sounding: all entries are 0. So are H and C for them.",
             stacklevel=4,
         )
 
@@ -135,6 +113,7 @@ def _check_order(times: np.ndarray, heard: np.ndarray) -> None:
         )
 
 
-def _some_users(which: Any) -> str:
+def some_users(which: Any) -> str:
+    """The start of a sentence about the users that `which`, `[..., K]`, marks."""
     first = tuple(np.argwhere(which)[0].tolist())
     return f"{which.sum()} of {which.size} users, the first at index {first} of [..., K], have"

@@ -4,7 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
-from keras_dufp.prediction import arguments, timeline
+from keras_dufp.prediction import arguments, quantised, timeline
 from keras_dufp.prediction.bins import as_real, sizes_of
 from keras_dufp.prediction.chunks import predict_in_chunks
 
@@ -36,16 +36,21 @@ def predict_channel(
         sites: The equal, neighbouring groups of antennas that are each predicted on their own.
         error_floor: The error that the soundings cannot show, such as that of quantised reports,
             as a share of their mean power; broadcasts to `[..., K]`. It is added to `C`.
+            Soundings that repeat, exactly or in direction, need it; 0 says that they are exact.
 
     Returns:
         `H`, `[..., F, L, K N]`, and `C`, `[..., 1, K, L, L]`, the `error_covariance` of every band.
         They have the type of `soundings`. `H` is 0 where nothing was ever sounded.
+
+    Raises:
+        ValueError: If an argument is invalid, or if soundings repeat and `error_floor` is None. In
+            a `tf.function` these raise `InvalidArgumentError`; under XLA their `C` is NaN.
     """
     soundings = arguments.check_soundings(soundings, user_antennas, sites)
     times = arguments.check_times(times, soundings, user_antennas)
     ahead = arguments.check_ahead(ahead, soundings)
     floor = arguments.check_error_floor(error_floor, soundings, user_antennas)
-    arguments.check_values(soundings, times, floor, user_antennas, sites)
+    arguments.check_values(soundings, times, user_antennas)
     given = soundings, times, ahead, floor
     soundings, times, ahead, floor = (x if x is None else tf.stop_gradient(x) for x in given)
     H, C = _predict(soundings, times, ahead, floor, int(user_antennas), int(sites))
@@ -71,9 +76,12 @@ def _predict(
         times = tf.reshape(times, [-1, count, users])
     if ahead is not None:
         ahead = tf.reshape(as_real(ahead) + tf.zeros(batch, tf.float64), [-1])
-    floor = as_real(0 if floor is None else floor)[..., None]
-    floor = tf.reshape(tf.broadcast_to(floor, [*batch, users, sites]), [-1])
-    H, C = predict_in_chunks(*_by_user(soundings, times, ahead, size, sites), floor)
+    x, times = _by_user(soundings, times, ahead, size, sites)
+    if floor is None:
+        floor = quantised.default_floor(x, [*batch, users, sites])
+    else:
+        floor = tf.broadcast_to(as_real(floor)[..., None], [*batch, users, sites])
+    H, C = predict_in_chunks(x, times, tf.reshape(floor, [-1]))
     H, C = _by_cell(H, C, users, sites, soundings.dtype)
     return (
         tf.reshape(H, [*batch, bands, antennas, columns]),

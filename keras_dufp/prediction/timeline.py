@@ -46,11 +46,17 @@ def recent(x: tf.Tensor, times: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
     return scaled(x, each(tf.cast(tf.reduce_max(is_it, 2), x.dtype.real_dtype), x)), times
 
 
-def without_repeats(x: tf.Tensor) -> tf.Tensor:
-    """A copy of the sounding before it was not sounded. If all are equal, nothing has changed."""
+def copies(x: tf.Tensor) -> tf.Tensor:
+    """Which soundings, `[users, T]`, equal the one before."""
     heard = tf.reduce_any(abs2(x) > 0, [2, 3, 4])
     before = statistics.previous(heard)
-    has_before = heard & (before >= 0)
-    repeats = has_before & tf.reduce_all(abs2(x - statistics.taken(x, before)) == 0, [2, 3, 4])
-    changes = tf.reduce_any(has_before & ~repeats, 1, keepdims=True)
-    return scaled(x, each(as_real(~(repeats & changes)), x))
+    is_same = tf.reduce_all(abs2(x - statistics.taken(x, before)) == 0, [2, 3, 4])
+    return heard & (before >= 0) & is_same
+
+
+def without_repeats(x: tf.Tensor) -> tf.Tensor:
+    """A copy of the sounding before it was not sounded. If all are equal, nothing has changed."""
+    is_copy = copies(x)
+    is_new = tf.reduce_any(abs2(x) > 0, [2, 3, 4]) & ~is_copy
+    changes = tf.reduce_sum(as_real(is_new), 1, keepdims=True) > 1
+    return scaled(x, each(as_real(~(is_copy & changes)), x))
