@@ -76,11 +76,12 @@ def _add_file(parser: argparse.ArgumentParser, title: str) -> None:
     add(
         "--parts",
         help="what a pair of real numbers is: real-imag, amplitude-radians, amplitude-degrees, "
-        "db-radians or db-degrees; or real, if there are no pairs",
+        "db-radians or db-degrees; or real, if the channels are real",
     )
     add("--cells", help="what cell or struct elements are: channels, users, or as in sites,users")
     add("--header", type=values.whole, metavar="ROWS", help="in text, the rows of titles")
     add("--columns", help="in text, the columns of entries, from 1: 2-5, 3- or 1,4-6")
+    add("--decimal", metavar="MARK", help="in text, the decimal mark if it is in doubt: . or ,")
     _add_max_bytes(add)
 
 
@@ -105,6 +106,7 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
     add("--group-size", type=count, metavar="K", help="the users in each cell")
     add("--groups", type=count, help=f"how many cells to draw ({DEFAULT_GROUPS})")
     add("--members", metavar="FILE", help="write who is in each group as .csv")
+    add("--one-cell", action="store_true", help="say that hundreds of users are no pool")
 
     link = parser.add_argument_group(
         "link",
@@ -226,7 +228,7 @@ def _add_predict(parser: argparse.ArgumentParser) -> None:
         "--error-floor",
         type=non_negative,
         metavar="SHARE",
-        help="the error of quantised reports, as a share of their power (none)",
+        help="the error of quantised reports, as a share of their power; needed if they repeat",
     )
     _add_output(parser, ".npz, .mat or .h5, with H and error_covariance")
 
@@ -257,5 +259,6 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
     )
     add_link(link, files_are_optional=True)
     link.add_argument("--layout", help="that of the channels, if a FILE is given")
+    link.add_argument("--cells", help="what a covariance's cell elements are: channels or users")
     _add_max_bytes(link.add_argument)
     _add_aim(link.add_argument)

@@ -51,7 +51,8 @@ def check_outputs(args: Namespace, **suffixes: Collection[str]) -> None:
 
 def read_file(args: Namespace, otherwise: int = 1) -> tuple[ChannelFile, int]:
     """The file, and N: what its layout and the flag agree on, or `otherwise`."""
-    options = {name: getattr(args, name) for name in ("parts", "cells", "header", "columns")}
+    options = {x: getattr(args, x) for x in ("parts", "cells", "header", "columns", "decimal")}
+    options["shares_cells"] = vars(args).get("error_covariance") is not None
     file = read_channel_file(args.file, args.layout, args.key, args.max_bytes, **options)
     counts = {"the file": file.user_antennas, "--user-antennas": args.user_antennas}
     size = links.agreed("antennas of a user", counts) or otherwise

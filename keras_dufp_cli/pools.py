@@ -1,7 +1,6 @@
 """Draws cells from a file that holds a pool of positions."""
 
 import csv
-import warnings
 from argparse import Namespace
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from keras_dufp.files import atomic_path
 from keras_dufp_cli.arguments import DEFAULT_GROUPS
 from keras_dufp_cli.link_flags import flag
 
-_SUSPECT_USERS, _MOST_USERS = 256, 1024
+_MOST_USERS = 256
 
 
 class Groups(NamedTuple):
@@ -28,18 +27,18 @@ def check_cell(args: Namespace, antennas: int, users: int) -> None:
     for name in ("groups", "members"):
         if getattr(args, name) is not None:
             raise ValueError(f"{flag(name)} needs --group-size")
-    advice = (
-        f"each channel has {users} users for {antennas} antennas. If they are a pool of positions, "
-        "draw cells from it with --group-size K; if the axes are mixed up, correct --layout"
-    )
-    if users > max(_MOST_USERS, antennas):
-        raise ValueError(advice)
-    if users > max(_SUSPECT_USERS, antennas):
-        warnings.warn(advice, stacklevel=1)
+    if users > max(_MOST_USERS, antennas) and not args.one_cell:
+        raise ValueError(
+            f"each channel has {users} users for {antennas} antennas. If they are a pool of "
+            "positions, draw cells from it with --group-size K; if they are one cell, say "
+            "--one-cell; if the axes are mixed up, correct --layout"
+        )
 
 
 def draw(pool: np.ndarray, user_antennas: int, args: Namespace) -> tuple[np.ndarray, Groups]:
     """The groups' channels, `[n, ..., L, K N]`, and who is in them."""
+    if args.one_cell:
+        raise ValueError("--one-cell and --group-size contradict each other; give only one")
     usable, users = usable_positions(pool, user_antennas), args.group_size
     count, share = args.groups or DEFAULT_GROUPS, vars(args).get("holdout", 0)
     # Neighbouring positions have like channels, so those kept out are not scattered among the rest.

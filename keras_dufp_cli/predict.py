@@ -1,7 +1,6 @@
 """`keras-dufp predict`."""
 
 import shlex
-import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -29,17 +28,16 @@ def run(args: Namespace) -> None:
     sites = agreed("sites", {"the file": file.sites, "--sites": args.sites}) or 1
     if antennas % sites:
         raise ValueError(f"the {sites} sites do not divide the {antennas} antennas")
+    if times == 1 and TIMES not in axes and args.times is None:
+        raise ValueError(
+            f"{args.file} reads as one sounding, [..., T, F, L, K] = {list(soundings.shape)}; "
+            "if it is one, say --times 0, and if it has more, name T and F in --layout"
+        )
     stamps = _time_stamps(args.times, times, columns // user_antennas)
     sizes = f"{times} soundings on {bands} bands, {antennas} antennas"
     sizes += f" at {sites} sites" if sites > 1 else ""
     users = f"{columns // user_antennas} users"
     say_read(args, file, user_antennas, f"{np.prod(batch, dtype=int)} series of {sizes}, {users}")
-    if times == 1:
-        warnings.warn(
-            f"{args.file} was read as one sounding, [..., T, F, L, K] = {list(soundings.shape)}, "
-            "which shows no motion; if it has more, name T and F in --layout",
-            stacklevel=1,
-        )
 
     H, C = dufp.predict_channel(
         soundings,

@@ -71,6 +71,7 @@ def _parse_axes(text: str) -> str:
     return ",".join("*".join(axis) for axis in axes)
 
 
+# A name can leave open what the spelled-out form settles, so these are told apart by identity.
 NAMED_LAYOUTS = {
     "paper": Layout("...,L,K", "hermitian"),
     "sionna": Layout("...,K,L", "plain"),
@@ -109,7 +110,7 @@ def predicted_layout(layout: str | Layout) -> Layout:
         axes.remove(TIMES)
     elif ANY_BATCH not in axes and len(batch) + (BANDS in axes) >= 2:
         del axes[batch[-1 if BANDS in axes else -2]]
-    return Layout(",".join(axes), layout.signal_model)
+    return _with_axes(layout, axes)
 
 
 def with_batch_axis(layout: Layout) -> Layout:
@@ -117,7 +118,12 @@ def with_batch_axis(layout: Layout) -> Layout:
     axes = complex_axes(layout)
     if ANY_BATCH not in axes:
         axes.insert(axes.index(BATCH) if BATCH in axes else 0, BATCH)
-    return Layout(",".join(axes), layout.signal_model)
+    return _with_axes(layout, axes)
+
+
+def _with_axes(layout: Layout, axes: list[str]) -> Layout:
+    changed = Layout(",".join(axes), layout.signal_model)
+    return layout if changed == layout else changed
 
 
 def name_axes(axes: list[str], rank: int) -> list[str] | None:
@@ -144,14 +150,3 @@ def batch_order(layout: Layout, rank: int) -> list[int]:
     """Returns the permutation that takes `rank` batch axes from the file's order to ours."""
     names = name_axes([name for name in complex_axes(layout) if name in BATCH_WORDS], rank)
     return paper_order(names or [BATCH] * rank)
-
-
-def hdf5_order_warning(layout: Layout) -> str | None:
-    """Returns a caution if `layout` suggests that MATLAB is the other end of a plain HDF5 file."""
-    if layout != NAMED_LAYOUTS["matlab"]:
-        return None
-    return (
-        "the axes of a plain HDF5 file are taken as h5py shows them, and MATLAB's h5read and "
-        "h5write reverse that order; use a .mat file with MATLAB, or the layout '...,L,K:plain' "
-        "to read what h5write wrote"
-    )

@@ -2,8 +2,11 @@
 
 import numbers
 import re
+import shlex
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from keras_dufp.files.layouts import BATCH, SITES, USERS
 from keras_dufp.files.limits import DEFAULT_MAX_BYTES
@@ -15,7 +18,10 @@ _COLUMN_RANGE = re.compile(r"\s*([1-9]\d*)\s*(?:(-)\s*([1-9]\d*)?\s*)?")
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `load_channels` of these names, checked."""
+    """The arguments of `read_channel_file` of these names, checked.
+
+    `is_companion` marks a covariance, probes or a mask, for which nothing can be said of labels.
+    """
 
     key: str | None = None
     max_bytes: int = DEFAULT_MAX_BYTES
@@ -23,6 +29,9 @@ class Options:
     cells: str | None = None
     header: int | None = None
     columns: str | None = None
+    decimal: str | None = None
+    shares_cells: bool = False
+    is_companion: bool = False
 
     def __post_init__(self) -> None:
         if not (self.key is None or isinstance(self.key, str)):
@@ -34,6 +43,8 @@ class Options:
             raise _invalid("parts", f"one of {', '.join(map(repr, choices))}", self.parts)
         if not (self.header is None or (is_count(self.header) and self.header >= 0)):
             raise _invalid("header", "a number of rows", self.header)
+        if self.decimal not in (None, ".", ","):
+            raise _invalid("decimal", "'.' or ','", self.decimal)
         self.cell_axes()
         self.column_ranges()
 
@@ -67,7 +78,15 @@ def is_count(value: Any) -> bool:
 
 def spelled(name: str, value: object) -> str:
     """Returns an argument as Python and as the command line spell it."""
-    return f"{name}={value!r} (--{name} {value})"
+    return f"{name}={value!r} (--{name} {shlex.quote(str(value))})"
+
+
+def spelled_columns(columns: list[int]) -> str:
+    """Returns the argument that picks these columns, which count from 0."""
+    runs = np.split(np.array(columns) + 1, np.flatnonzero(np.diff(columns) != 1) + 1)
+    return spelled(
+        "columns", ",".join(f"{r[0]}-{r[-1]}" if len(r) > 1 else f"{r[0]}" for r in runs)
+    )
 
 
 def _invalid(name: str, wanted: str, value: object) -> ValueError:

@@ -1,7 +1,7 @@
 """The two real numbers that stand for a complex one, and the names that people give them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,24 +28,18 @@ NAMED_PARTS = {
 
 # Names of a real part and of its imaginary part, most explicit first.
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
-_CARTESIAN_WORDS = (
-    ({"real", "re", "inphase"}, {"imag", "imaginary", "im", "quadrature"}),
-    ({"i"}, {"q"}),
-    ({"r"}, {"i"}),
-)
+_SEPARATORS = "_-./ "
 _POLAR_WORDS = (
     {"amplitude", "amplitudes", "ampl", "amp", "magnitude", "mag", "abs", "modulus", "db"},
     {"phase", "phases", "pha", "ph", "phi", "angle", "ang", "arg", "deg", "rad"},
 )
 _DECIBELS, _LINEAR = {"db", "dbm"}, {"lin", "linear"}
 _DEGREES, _RADIANS = {"deg", "degree", "degrees", "°"}, {"rad", "radian", "radians"}
-_UNITS = _DECIBELS | _LINEAR | _DEGREES | _RADIANS
+_NO_STEM = _DECIBELS.union(_LINEAR, _DEGREES, _RADIANS, *_POLAR_WORDS)
 _WORD = re.compile(
-    r"dBm?|(?i:h(?=(?:r|i|q|re|im|real|imag|amp|mag|abs|phase)(?![a-z])))"
+    r"dBm?|(?i:h(?=(?:amp|mag|abs|phase)(?![a-z])))"
     r"|[A-Z]+?(?=dB)|[A-Z]+(?![a-z])|[A-Z]?[a-z]+?(?=dB)|[A-Z]?[a-z]+|\d+|°|[^\W\d_]+"
 )
-
-Pair = tuple[int, int, Parts]
 
 
 def words_of(name: str) -> list[str]:
@@ -53,36 +47,54 @@ def words_of(name: str) -> list[str]:
     return [word.lower() for word in _WORD.findall(name)]
 
 
-def cartesian_pairs(names: Sequence[str]) -> list[Pair]:
-    """Returns the positions of the names of each real part and of its imaginary part."""
-    words = [words_of(name) for name in names]
-    found = max((_match(words, *roles) for roles in _CARTESIAN_WORDS), key=len)
-    return [(real, imag, CARTESIAN) for real, imag in found]
+def cartesian_pairs(names: Sequence[str]) -> list[tuple[int, int, str]]:
+    """Returns the positions of each real and imaginary part, and the name that they share."""
+    unpaired: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        unpaired.setdefault(name.lower(), []).append(position)
+    pairs = []
+    for real, name in enumerate(names):
+        for before, word, after in _partner_names(name):
+            found = unpaired.get((before + word + after).lower())
+            if found and real in unpaired[name.lower()]:
+                # H_re goes with H_im and not with h_im. Equal names pair in order.
+                alike = (
+                    i for i in found if names[i].startswith(before) and names[i].endswith(after)
+                )
+                found.remove(imag := next(alike, found[0]))
+                unpaired[name.lower()].remove(real)
+                if not before or (after and before[-1] in "./"):
+                    pairs.append((real, imag, before + after.lstrip(_SEPARATORS)))
+                else:
+                    pairs.append((real, imag, before.rstrip(_SEPARATORS) + after))
+    return pairs
 
 
-def polar_pairs(names: Sequence[str]) -> list[Pair]:
+def _partner_names(name: str) -> Iterator[tuple[str, str, str]]:
+    """Yields the ways to read `name` as a real part: text before, partner's word, text after."""
+    for real, imag in (*PART_NAMES, ("inphase", "quadrature")):
+        # One letter counts only at the end of a word, or "grid" would pair with "giid".
+        for match in re.finditer(real if len(real) > 1 else f"{real}(?![a-z])", name, re.I):
+            yield name[: match.start()], imag, name[match.end() :]
+
+
+def polar_pairs(names: Sequence[str]) -> list[tuple[int, int, Parts]]:
     """Returns the positions of the names of each amplitude and of its phase, with their units."""
     words = [words_of(name) for name in names]
+    by_stem: dict[tuple[str, ...], tuple[list[int], list[int]]] = {}
+    for position, own in enumerate(words):
+        is_size, is_turn = (not role.isdisjoint(own) for role in _POLAR_WORDS)
+        if is_size != is_turn:
+            stem = tuple(word for word in own if word not in _NO_STEM)
+            by_stem.setdefault(stem, ([], []))[is_turn].append(position)
 
     def unit(position: int, yes: set[str], no: set[str]) -> bool | None:
         return True if yes & set(words[position]) else False if no & set(words[position]) else None
 
     return [
         (size, turn, Parts(True, unit(size, _DECIBELS, _LINEAR), unit(turn, _DEGREES, _RADIANS)))
-        for size, turn in _match(words, *_POLAR_WORDS)
+        for size, turn in sorted(p for roles in by_stem.values() for p in zip(*roles, strict=False))
     ]
-
-
-def _match(names: list[list[str]], first: set[str], second: set[str]) -> list[tuple[int, int]]:
-    """Pairs names that differ only in a word for their role. Equal names pair in order."""
-    by_stem: dict[tuple[str, ...], tuple[list[int], list[int]]] = {}
-    ignored = first | second | _UNITS
-    for position, words in enumerate(names):
-        is_first, is_second = not first.isdisjoint(words), not second.isdisjoint(words)
-        if is_first != is_second:
-            stem = tuple(word for word in words if word not in ignored)
-            by_stem.setdefault(stem, ([], []))[is_second].append(position)
-    return sorted(pair for roles in by_stem.values() for pair in zip(*roles, strict=False))
 
 
 def complex_dtype(dtype: np.dtype) -> np.dtype:

@@ -2,28 +2,24 @@
 
 import stat
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from keras_dufp.files.conversion.axes import axis_names
-from keras_dufp.files.conversion.candidates import (
-    choose,
-    choose_covariance,
-    choose_mask,
-    choose_probes,
-)
+from keras_dufp.files.conversion.axes import axis_names, check_sionnas_axes
+from keras_dufp.files.conversion.candidates import are_our_results, choose, choose_companion
 from keras_dufp.files.conversion.channels import ChannelFile, read_channels
 from keras_dufp.files.conversion.companions import as_covariance, as_mask, as_probes, fit_batch
 from keras_dufp.files.errors import ContentError, FilePath, about, damaged
 from keras_dufp.files.formats import Contents, open_contents
-from keras_dufp.files.layouts import Layout, as_layout, has_batch_last, hdf5_order_warning
+from keras_dufp.files.layouts import NAMED_LAYOUTS, Layout, as_layout, has_batch_last
 from keras_dufp.files.limits import DEFAULT_MAX_BYTES
-from keras_dufp.files.options import Options
+from keras_dufp.files.options import Options, spelled
 
-_BEING_WRITTEN = "another program is writing it; close it there"
+_COMPANIONS = {"covariance": (as_covariance, 3), "probes": (as_probes, 3), "mask": (as_mask, 2)}
 
 
 def load_channels(
@@ -36,13 +32,14 @@ def load_channels(
     cells: str | None = None,
     header: int | None = None,
     columns: str | None = None,
+    decimal: str | None = None,
 ) -> np.ndarray:
     """Loads channels from a .npy, .npz, .mat, HDF5, text or CSV file.
 
-    Whatever has to be guessed is stated in a `UserWarning`, with the argument that settles it.
+    Nothing is guessed: what the file leaves open is refused, with the argument that settles it.
 
     Args:
-        path: The file. Its format is recognised from its content.
+        path: The file. NumPy's files must end in .npy or .npz.
         layout: How the file holds the channels: `"paper"` (`[..., L, K]`, `y = H^H V x`),
             `"sionna"` (`[..., K, L]`, `y = H V x`), `"matlab"` (`[K, L, ...]`, `y = H V x`),
             `"sionna-ofdm"` (Sionna's seven axes), or a `Layout` or its string form, which can
@@ -60,7 +57,8 @@ def load_channels(
         header: In text, how many rows above the entries hold titles, not counting empty lines and
             comments.
         columns: In text, the columns that hold the entries, counting from 1, as in `"2-5"`,
-            `"3-"` or `"1,4-6"`.
+            `"3-"` or `"1,4-6"`. They are taken in this order, whatever the labels say.
+        decimal: In text, the decimal mark, `"."` or `","`, where the numbers leave it open.
 
     Returns:
         A C-contiguous array `[n, ..., L, K]` in the paper's convention, `y = H^H V x`: complex64
@@ -74,8 +72,9 @@ def load_channels(
             has no or several candidates; or if the array is empty, ambiguous, of the wrong rank
             or not finite.
     """
+    text = {"header": header, "columns": columns, "decimal": decimal}
     return read_channel_file(
-        path, layout, key, max_bytes, parts=parts, cells=cells, header=header, columns=columns
+        path, layout, key, max_bytes, parts=parts, cells=cells, **text
     ).channels
 
 
@@ -84,18 +83,24 @@ def read_channel_file(
     layout: str | Layout,
     key: str | None = None,
     max_bytes: int = DEFAULT_MAX_BYTES,
-    *,
-    parts: str | None = None,
-    cells: str | None = None,
-    header: int | None = None,
-    columns: str | None = None,
+    **keywords: Any,
 ) -> ChannelFile:
-    """Does the work of `load_channels`, and also reports what it found."""
-    layout, options = as_layout(layout), Options(key, max_bytes, parts, cells, header, columns)
-    with _opened(path, layout, options) as (contents, notes):
+    """Does the work of `load_channels`, and also reports what it found.
+
+    `shares_cells=True` says that `cells` may be meant for another file, and not for this one.
+    """
+    layout, options = as_layout(layout), Options(key, max_bytes, **keywords)
+    with _opened(path, layout, options) as contents:
         array = choose(contents.nodes, options)
-        names = axis_names(array, layout, options, notes)
-        return read_channels(array, names, layout, options, notes)
+        names = axis_names(array, layout, options)
+        if not are_our_results(contents.nodes):
+            check_sionnas_axes(array, names, layout)
+        file = read_channels(array, names, layout, options)
+    if array.remark:
+        warnings.warn(about(path, array.remark), stacklevel=3)
+    if not file.channels.any():
+        warnings.warn(about(path, "every entry is zero, so no user has a channel"), stacklevel=3)
+    return file
 
 
 def read_covariance(
@@ -122,8 +127,9 @@ def read_covariance(
         cells: `"users"` if each element of a cell array holds several matrices of one user.
         batch_shape: The channels' batch axes. If given, any in the file must broadcast to them.
     """
-    layout, options = as_layout(layout), Options(key, max_bytes, cells=cells)
-    return _read_companion(path, layout, options, batch_shape, choose_covariance, as_covariance, 3)
+    return _read_companion(
+        "covariance", path, layout, batch_shape, key=key, max_bytes=max_bytes, cells=cells
+    )
 
 
 def read_probes(
@@ -140,8 +146,7 @@ def read_probes(
     arguments are those of `read_covariance`. With the batch axes last, the file holds
     `[L, L, P, ...]`. The variable is by default `probes` or `Q`, or else the only matrix.
     """
-    layout, options = as_layout(layout), Options(key, max_bytes)
-    return _read_companion(path, layout, options, batch_shape, choose_probes, as_probes, 3)
+    return _read_companion("probes", path, layout, batch_shape, key=key, max_bytes=max_bytes)
 
 
 def read_mask(
@@ -158,24 +163,22 @@ def read_mask(
     `[S, K, ...]`. The variable is by default `serving` or `mask`, or else the only logical or
     real matrix.
     """
-    layout, options = as_layout(layout), Options(key, max_bytes)
-    return _read_companion(path, layout, options, batch_shape, choose_mask, as_mask, 2)
+    return _read_companion("mask", path, layout, batch_shape, key=key, max_bytes=max_bytes)
 
 
 @contextmanager
-def _opened(
-    path: FilePath, layout: Layout, options: Options, stacklevel: int = 5
-) -> Iterator[tuple[Contents, list[str]]]:
-    """Yields what is in a file and a list for guesses, which become warnings on success."""
+def _opened(path: FilePath, layout: Layout, options: Options) -> Iterator[Contents]:
     file = Path(path).expanduser()
     _check_readable(file)
-    notes: list[str] = []
-    with _errors_about(file), open_contents(file, options, notes) as contents:
-        yield contents, notes
-    if contents.is_plain_hdf5 and (caution := hdf5_order_warning(layout)):
-        notes.append(caution)
-    for note in notes:
-        warnings.warn(about(file, note), stacklevel=stacklevel)
+    with _errors_about(file), open_contents(file, options) as contents:
+        is_matlab = layout is NAMED_LAYOUTS["matlab"]
+        if is_matlab and contents.is_plain_hdf5 and not are_our_results(contents.nodes):
+            raise ContentError(
+                "plain HDF5 does not show who ordered its axes; say "
+                f"{spelled('layout', '...,L,K:plain')} if MATLAB's h5write wrote [K, L, ...], or "
+                f"{spelled('layout', str(layout))} if h5py shows that order"
+            )
+        yield contents
 
 
 def _check_readable(path: Path) -> None:
@@ -202,7 +205,7 @@ def _errors_about(path: Path) -> Iterator[None]:
     except Exception as error:
         has_grown = path.exists() and path.stat().st_size > size_before
         if has_grown or isinstance(error, BlockingIOError):
-            raise OSError(about(path, _BEING_WRITTEN)) from error
+            raise OSError(about(path, "another program is writing it; close it there")) from error
         if isinstance(error, ContentError):
             raise ValueError(about(path, error)) from None
         # On damaged input NumPy, SciPy, h5py, zipfile and zlib raise errors of a dozen types.
@@ -211,16 +214,11 @@ def _errors_about(path: Path) -> Iterator[None]:
 
 
 def _read_companion(
-    path: FilePath,
-    layout: Layout,
-    options: Options,
-    batch_shape: tuple[int, ...] | None,
-    choose: Callable,
-    convert: Callable[..., np.ndarray],
-    rank: int,
+    what: str, path: FilePath, layout: str | Layout, batch_shape: tuple | None, **keywords: Any
 ) -> np.ndarray:
-    """An array that goes with the channels, and has `rank` axes beside their batch axes."""
-    with _opened(path, layout, options, stacklevel=6) as (contents, notes):
+    layout, options = as_layout(layout), Options(is_companion=True, **keywords)
+    convert, rank = _COMPANIONS[what]
+    with _opened(path, layout, options) as contents:
         last = has_batch_last(layout, is_matlab_file=contents.is_from_matlab)
-        values = convert(choose(contents.nodes, options.key), layout, last, options, notes)
+        values = convert(choose_companion(what, contents.nodes, options.key), layout, last, options)
         return values if batch_shape is None else fit_batch(values, rank, batch_shape, last)

@@ -28,6 +28,7 @@ class StoredArray:
         problem: Why it cannot be read, as words that follow its key.
         parts: What the real and the imaginary part of each entry mean, by their names.
         is_unnamed_pair: Whether it joins two arrays whose names do not say what they are.
+        remark: What the reader left out or put in order, for a warning.
     """
 
     key: str
@@ -41,6 +42,7 @@ class StoredArray:
     problem: str = ""
     parts: Parts | None = None
     is_unnamed_pair: bool = False
+    remark: str = ""
 
     @property
     def size(self) -> int:

@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
-from keras_dufp_cli.main import main
 
 SOUNDINGS = reference.channels(3, 2, 4, 2)
 PREDICT = "predict s.npy --layout paper --out next.npz"
@@ -40,12 +39,23 @@ def test_the_sites_of_a_layout_are_predicted_apart(run):
         assert_allclose(saved["H"].reshape(2, 4, 2), expected, atol=1e-6)
 
 
-def test_one_sounding_gives_an_answer_and_says_how_it_was_read(capsys):
+@pytest.mark.parametrize("flags", ["--times 0", "--layout T,F,L,K:hermitian"])
+def test_one_sounding_must_be_meant(run, flags):
     np.save("s.npy", SOUNDINGS[:1])
-    assert main([*PREDICT.split(), "--times", "3"]) == 0
-    assert "read as one sounding" in capsys.readouterr().err
+    assert "if it is one, say --times 0" in run(PREDICT, succeeds=False)
+    run(f"{PREDICT} {flags}")
     with np.load("next.npz") as saved:
         assert saved["H"].all()
+
+
+def test_reports_that_repeat_need_a_floor(run):
+    np.save("s.npy", SOUNDINGS[[0, 0, 0]])
+    assert "--error-floor" in run(PREDICT, succeeds=False)
+    assert not Path("next.npz").exists()
+    run(f"{PREDICT} --error-floor 0.5")
+    with np.load("next.npz") as saved:
+        errors = np.einsum("fkll->k", saved["error_covariance"]).real
+    assert_allclose(errors, 0.5 * np.sum(abs(SOUNDINGS[0]) ** 2, 1).mean(0), rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Sample channels, and writers for the formats that SciPy and NumPy cannot produce."""
 
+import ast
 import itertools
+import re
 import tracemalloc
 import warnings
 from contextlib import contextmanager
@@ -112,6 +114,18 @@ def refusal(path, layout="paper", key=None, **options):
     assert message.startswith(f"{path}: ")
     assert "\n" not in message
     return message.removeprefix(f"{path}: ")
+
+
+def advice(message):
+    """Returns each argument that a refusal spells out, as keywords."""
+    found = re.findall(r"(\w+)=('[^']*'|\d+) \(--\1 ", message)
+    return [{name: ast.literal_eval(value)} for name, value in found]
+
+
+def load_as_advised(path, layout="paper", *, choose, **options):
+    """Checks that the file is refused with the advice `choose`, and reads it with that."""
+    assert choose in advice(refusal(path, layout, **options))
+    return load_quietly(path, **{"layout": layout} | options | choose)
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from keras_dufp.files import (
     save_beamformers,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(is zero|other data)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*is zero")
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=80)
 
 
@@ -99,4 +99,9 @@ def test_text_keeps_every_digit(matrix, marks, unit, encoding):
     with tempfile.TemporaryDirectory() as directory:
         path = Path(directory, "h.txt")
         path.write_text(text, encoding)
-        assert_array_equal(load_channels(path, "paper"), matrix[None], strict=True)
+        # A row or a column with no imaginary parts could be other data.
+        is_real = matrix.imag == 0
+        where = (
+            {"header": 0, "columns": "1-"} if is_real.all(0).any() or is_real.all(1).any() else {}
+        )
+        assert_array_equal(load_channels(path, "paper", **where), matrix[None], strict=True)

@@ -17,54 +17,53 @@ from keras_dufp.files.options import Options, spelled
 from keras_dufp.files.parts import NO_PARTS
 from keras_dufp.files.stored import StoredArray
 
-_SIONNA_OFDM_RANK = 7
+# By their rank, the responses that Sionna's OFDM channels and its ray tracer give.
+_SIONNA_RESPONSES = {7: "sionna-ofdm", 6: "K,Nr,S,L,n,n:plain"}
 
 
-def axis_names(array: StoredArray, layout: Layout, options: Options, notes: list[str]) -> list[str]:
-    """Names each axis of `array`, or refuses it if that is unclear. Adds guesses to `notes`."""
+def axis_names(array: StoredArray, layout: Layout, options: Options) -> list[str]:
+    """Names each axis of `array`, or refuses it if that is unclear."""
     if array.size == 0:
         raise ContentError(f"{array.described}, which is empty; save at least one channel")
-    cell_names = cell_axis_names(array, options, notes)
+    cell_names = _cell_names(array, options)
     names = _own_names(array, layout, options, cell_names)
-    own_shape = array.shape[array.stacked_axes :]
-
     if any(PARTS in name for name in names):
-        _check_parts_axis(array, names, options)
-        if PARTS not in layout.axes and options.parts is None:
-            notes.append(
-                f"{array.described}, and its last axis is taken as real and imaginary parts; say "
-                f"so with {spelled('parts', 'real-imag')}, or say what else it holds, as in "
-                f"{spelled('parts', 'amplitude-radians')}"
-            )
+        _check_parts_axis(array, names, layout, options)
     elif array.dtype.kind != "c" and options.parts != NO_PARTS:
-        _question_real_array(array, names, layout, options, notes)
+        raise _real_array_error(array, names, layout, cell_names.count(BATCH))
 
-    if layout == NAMED_LAYOUTS["sionna"] and len(names) - (PARTS in names) == _SIONNA_OFDM_RANK:
-        notes.append(
-            f"{array.described}, and the last two of its seven axes are taken as users and "
-            f"antennas; for Sionna's OFDM channels use {spelled('layout', 'sionna-ofdm')}"
-        )
-    lengths = dict(zip(names, own_shape, strict=True))
-    if USERS in cell_names and lengths.get(ANTENNAS) == 1 < lengths.get(USER_ANTENNAS, 1):
-        notes.append(
-            f"each element of {array.label} is taken as a user of {lengths[USER_ANTENNAS]} "
-            "antennas that hears one antenna; if it is the reverse, exchange K and L in layout "
-            "(--layout)"
+    lengths = dict(zip(names, array.shape[array.stacked_axes :], strict=True))
+    is_one_row = lengths.get(ANTENNAS) == 1 < lengths.get(USER_ANTENNAS, 1)
+    if is_one_row and USER_ANTENNAS not in layout.axes:
+        exchanged = str(layout).translate(str.maketrans(USERS + ANTENNAS, ANTENNAS + USERS))
+        explicit = f"{USERS},{str(layout).replace(USERS, USER_ANTENNAS)}"
+        raise ContentError(
+            f"each user of {array.label} is a vector along K; say {spelled('layout', exchanged)} "
+            f"if those are the transmit antennas, or {spelled('layout', explicit)} if the user's"
         )
     return cell_names + names
 
 
-def cell_axis_names(array: StoredArray, options: Options, notes: list[str]) -> list[str]:
+def check_sionnas_axes(array: StoredArray, names: list[str], layout: Layout) -> None:
+    """Refuses the name "sionna" for a rank at which Sionna has two orders of axes."""
+    rank = len(names) - (PARTS in names)
+    if layout is NAMED_LAYOUTS["sionna"] and rank in _SIONNA_RESPONSES:
+        raise ContentError(
+            f"{array.described}; say {spelled('layout', _SIONNA_RESPONSES[rank])} if it ends in "
+            f"symbols and subcarriers, or {spelled('layout', str(layout))} if in users and antennas"
+        )
+
+
+def _cell_names(array: StoredArray, options: Options) -> list[str]:
     """Names the axes that `array` has from cell and struct arrays."""
     names, shape = options.cell_axes(), array.shape[: array.stacked_axes]
     if not names and shape:
         example = "users" if len(shape) == 1 else "channels," * (len(shape) - 2) + "sites,users"
-        notes.append(
-            f"each of the {' x '.join(map(str, shape))} elements of {array.label} is taken as a "
-            f"whole channel; say so with {spelled('cells', 'channels')}, or, if each is one user, "
-            f"with {spelled('cells', example)}"
+        raise ContentError(
+            f"the {' x '.join(map(str, shape))} elements of {array.label} could be users or whole "
+            f"channels; say {spelled('cells', example)} or {spelled('cells', 'channels')}"
         )
-    if set(names) <= {BATCH}:
+    if set(names) <= {BATCH} or (options.shares_cells and not shape):
         return [BATCH] * len(shape)
     if not shape:
         raise ContentError(
@@ -114,7 +113,9 @@ def _own_names(
     )
 
 
-def _check_parts_axis(array: StoredArray, names: list[str], options: Options) -> None:
+def _check_parts_axis(
+    array: StoredArray, names: list[str], layout: Layout, options: Options
+) -> None:
     axis, name = next((axis, name) for axis, name in enumerate(names) if PARTS in name)
     length = array.shape[array.stacked_axes + axis]
     if array.dtype.kind == "c" or length % 2 or (name == PARTS and length != 2):
@@ -125,12 +126,18 @@ def _check_parts_axis(array: StoredArray, names: list[str], options: Options) ->
         )
     if options.parts == NO_PARTS:
         raise ContentError(f"the layout has {name}, so leave out {spelled('parts', NO_PARTS)}")
+    if options.parts is None and PARTS not in layout.axes:
+        raise ContentError(
+            f"{array.described} and is real; say what its last axis holds, as in "
+            f"{spelled('parts', 'real-imag')} or {spelled('parts', 'amplitude-radians')}, or say "
+            f"{spelled('parts', NO_PARTS)} if the channels are real"
+        )
 
 
-def _question_real_array(
-    array: StoredArray, names: list[str], layout: Layout, options: Options, notes: list[str]
-) -> None:
-    """Refuses a real array with an axis that may hold the parts, and otherwise notes it."""
+def _real_array_error(
+    array: StoredArray, names: list[str], layout: Layout, stacked_batch: int
+) -> ContentError:
+    """Suggests a layout for the likeliest place of the two parts."""
     shape = array.shape[array.stacked_axes :]
     # Parts may also sit between the batch and the matrix, as image channels do in PyTorch.
     suspects = [
@@ -138,27 +145,19 @@ def _question_real_array(
         for axis, length in enumerate(shape)
         if length == 2 and (names[axis] == BATCH or axis in (0, len(shape) - 1))
     ]
-    if suspects and BATCH in names:
-        suggestion = names.copy()
-        suggestion.remove(BATCH)
-        suggestion.insert(suspects[-1], PARTS)
-        if USER_ANTENNAS in suggestion and USERS not in suggestion:
-            suggestion[suggestion.index(USER_ANTENNAS)] = USERS
-        raise ContentError(
-            f"{array.described} and is real, so axis {suspects[-1]} may or may not hold real and "
-            f"imaginary parts; if it does, use the layout '{','.join(suggestion)}:"
-            f"{layout.signal_model}' (--layout), and if not, {spelled('parts', NO_PARTS)}"
-        )
-
     even = [name for name, length in zip(names, shape, strict=True) if length % 2 == 0]
-    shared = next((name for name in reversed(even) if name in (ANTENNAS, USERS)), None)
-    advice = "if they are stored apart or were lost, save it as a complex array"
-    if shared:
-        interleaved = str(layout).replace(shared, f"{shared}*{PARTS}")
-        advice = f"if the two parts alternate along {shared}, use layout='{interleaved}' (--layout)"
-    if options.parts is not None:
-        raise ContentError(f"{array.described}, with no axis for the two parts; {advice}")
-    notes.append(
-        f"{array.label} is real, so all imaginary parts are taken as 0; {advice}; "
-        f"if it is meant to be real, say {spelled('parts', NO_PARTS)}"
+    advice = "if its imaginary parts were lost, save it again as a complex array"
+    if suspects and BATCH in names:
+        axes = names.copy()
+        axes.remove(BATCH)
+        axes.insert(suspects[-1], PARTS)
+        axes = [USERS if name == USER_ANTENNAS and USERS not in axes else name for name in axes]
+        other = f"{','.join([BATCH] * stacked_batch + axes)}:{layout.signal_model}"
+        advice += f"; if they are on axis {suspects[-1]}, say {spelled('layout', other)}"
+    elif shared := next((name for name in reversed(even) if name in (ANTENNAS, USERS)), None):
+        other = str(layout).replace(shared, f"{shared}*{PARTS}")
+        advice += f"; if the parts alternate along {shared}, say {spelled('layout', other)}"
+    return ContentError(
+        f"{array.described} and is real; {advice}; "
+        f"if the channels are real, say {spelled('parts', NO_PARTS)}"
     )

@@ -5,17 +5,20 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from keras_dufp.files.conversion.containers import flatten
-from keras_dufp.files.conversion.pairs import is_named_as_part, join, join_pairs, polar_arrays
+from keras_dufp.files.conversion.pairs import is_named_as_part, join, join_pairs, join_polar_pairs
 from keras_dufp.files.errors import ContentError
 from keras_dufp.files.options import Options, spelled
-from keras_dufp.files.parts import CARTESIAN, NAMED_PARTS
+from keras_dufp.files.parts import NAMED_PARTS, NO_PARTS
 from keras_dufp.files.stored import Node, StoredArray, normalize_key
 
 COVARIANCE_KEY = "error_covariance"
 _CHANNEL_NAME = re.compile(r"(^|[./])(H|(?i:channels?|csi))$")
-_COVARIANCE_NAME = re.compile(rf"(^|[./])(C|{COVARIANCE_KEY})$")
-_PROBES_NAME = re.compile(r"(^|[./])(Q|probes)$")
-_MASK_NAME = re.compile(r"(^|[./])(?i:serving|mask)$")
+_COMPANION_NAMES = {
+    "covariance": f"C|{COVARIANCE_KEY}",
+    "probes": "Q|probes",
+    "mask": "(?i:serving|mask)",
+}
+_BESIDE_BEAMFORMERS = {"outage_rates", "shortfall", "members"}
 _MAX_LISTED = 12
 
 
@@ -27,45 +30,38 @@ def choose(nodes: Sequence[Node], options: Options) -> StoredArray:
     if key is None:
         # A predicted channel is saved with its covariance beside it.
         arrays = [array for array in arrays if array.key != COVARIANCE_KEY] or arrays
-        return _readable(_only_candidate(arrays, options))
+        return _readable(_only_candidate(arrays))
     if "+" in key and not _matches(arrays, key):
         return _readable(_pair_by_key(arrays, key, options))
-    return _readable(_by_key(arrays, key, options))
+    return _readable(_by_key(arrays, key))
 
 
-def choose_covariance(nodes: Sequence[Node], key: str | None) -> StoredArray:
-    """Returns the array called `key`, or else the only one that could be covariances."""
-    arrays = join_pairs([array for array in flatten(nodes, key) if not array.is_logical])
-    named = [array for array in arrays if _COVARIANCE_NAME.search(array.key)]
-    return _companion("the covariance", arrays, key, [named, arrays])
+def are_our_results(nodes: Sequence[Node]) -> bool:
+    """Tells whether these are what `solve` or `predict` writes, whose order of axes is known."""
+    keys = {node.key for node in nodes}
+    # MATLAB's h5write cannot write complex numbers.
+    has_complex = any(isinstance(node, StoredArray) and node.dtype.kind == "c" for node in nodes)
+    return has_complex and (keys - _BESIDE_BEAMFORMERS == {"V"} or keys == {"H", COVARIANCE_KEY})
 
 
-def choose_probes(nodes: Sequence[Node], key: str | None) -> StoredArray:
-    """Returns the array called `key`, or else the only one that could be probes."""
-    arrays = join_pairs([array for array in flatten(nodes, key) if not array.is_logical])
-    named = [array for array in arrays if _PROBES_NAME.search(array.key)]
-    return _companion("the probes", arrays, key, [named, arrays])
-
-
-def choose_mask(nodes: Sequence[Node], key: str | None) -> StoredArray:
-    """Returns the array called `key`, or else the only one that could be a mask."""
+def choose_companion(what: str, nodes: Sequence[Node], key: str | None) -> StoredArray:
+    """Returns the array called `key`, or else the only one that could be `what`."""
     arrays = flatten(nodes, key)
-    named = [array for array in arrays if _MASK_NAME.search(array.key)]
-    logical = [array for array in arrays if array.is_logical]
-    real = [array for array in arrays if array.dtype.kind != "c"]
-    return _companion("the mask", arrays, key, [named, logical, real])
-
-
-def _companion(
-    what: str, arrays: list[StoredArray], key: str | None, preferred: list[list[StoredArray]]
-) -> StoredArray:
+    if what == "mask":
+        preferred = [[a for a in arrays if a.dtype.kind in kinds] for kinds in ("b", "iufO")]
+    else:
+        arrays = join_pairs([array for array in arrays if not array.is_logical])
+        preferred = [arrays]
     if key is not None:
-        return _readable(_by_key(arrays, key, Options()))
+        return _readable(_by_key(arrays, key))
+    preferred.insert(
+        0, [a for a in arrays if re.search(f"(^|[./])({_COMPANION_NAMES[what]})$", a.key)]
+    )
     groups = ([a for a in group if _has_entries(a) and not a.by_key_only] for group in preferred)
     candidates = next(filter(None, groups), arrays)
     if len(candidates) != 1:
         raise ContentError(
-            f"it is not clear which array is {what}: {_listing(candidates)}; "
+            f"it is not clear which array is the {what}: {_listing(candidates)}; "
             "choose one with key (--key)"
         )
     return _readable(candidates[0])
@@ -78,31 +74,24 @@ def _readable(array: StoredArray) -> StoredArray:
 
 
 def _with_polar_pairs(arrays: list[StoredArray], options: Options) -> list[StoredArray]:
-    """Offers amplitudes and phases in place of their halves, unless something is more likely."""
-    pairs = polar_arrays(arrays)
-    halves = {half.key for _, *both in pairs for half in both}
-    others = [array for array in arrays if array.key not in halves]
-    best = max((_likeness(array) for array in others if not array.by_key_only), default=0)
-    is_asked_for = NAMED_PARTS.get(options.parts or "", CARTESIAN).polar
-    for joined, amplitude, phase in pairs:
-        yields = best == 3 or best > _likeness(amplitude)
-        others.append(replace(joined, by_key_only=joined.by_key_only or yields))
-        if is_asked_for:
-            others[-1] = replace(joined, aliases=(*joined.aliases, amplitude.key, phase.key))
-        else:
-            others += [replace(half, by_key_only=True) for half in (amplitude, phase)]
-    return others
+    """Offers amplitudes and phases in place of their halves. A complex H goes before them."""
+    has_channel = any(a.dtype.kind == "c" and _CHANNEL_NAME.search(a.key) for a in arrays)
+    pairs = [] if options.parts == NO_PARTS else join_polar_pairs(arrays)
+    halves = {key for pair in pairs for key in pair.aliases}
+    is_passed_over = has_channel and options.parts is None
+    pairs = [replace(pair, by_key_only=pair.by_key_only or is_passed_over) for pair in pairs]
+    return [array for array in arrays if array.key not in halves] + pairs
 
 
 def _pair_by_key(arrays: list[StoredArray], key: str, options: Options) -> StoredArray:
-    first, second = (_readable(_by_key(arrays, half, options)) for half in key.split("+", 1))
+    first, second = (_readable(_by_key(arrays, half)) for half in key.split("+", 1))
     if "c" in (first.dtype.kind, second.dtype.kind):
         raise ContentError(f"the key {key!r} must name two real arrays")
     if options.parts not in NAMED_PARTS:
         raise ContentError(
             f"say what the two arrays of the key {key!r} are, as in {spelled('parts', 'real-imag')}"
         )
-    return replace(join(key, first, second), is_unnamed_pair=True)
+    return replace(join(first, second, key), is_unnamed_pair=True)
 
 
 def _matches(arrays: list[StoredArray], key: str) -> list[StoredArray]:
@@ -122,14 +111,14 @@ def _matches(arrays: list[StoredArray], key: str) -> list[StoredArray]:
     )
 
 
-def _by_key(arrays: list[StoredArray], key: str, options: Options) -> StoredArray:
+def _by_key(arrays: list[StoredArray], key: str) -> StoredArray:
     matches, wanted = _matches(arrays, key), normalize_key(key)
     if len(matches) == 1:
         return matches[0]
     if matches:
         raise ContentError(f"the key {key!r} fits {_listing(matches)}; give one of these in full")
     if inside := [array for array in arrays if normalize_key(array.key).startswith(f"{wanted}.")]:
-        return _only_candidate(inside, options)
+        return _only_candidate(inside)
     if [array.key for array in arrays] == [""]:
         raise ContentError(f"it holds one unnamed array and no {key!r}; leave out key (--key)")
     raise ContentError(
@@ -137,7 +126,7 @@ def _by_key(arrays: list[StoredArray], key: str, options: Options) -> StoredArra
     )
 
 
-def _only_candidate(arrays: list[StoredArray], options: Options) -> StoredArray:
+def _only_candidate(arrays: list[StoredArray]) -> StoredArray:
     offered = [array for array in arrays if not array.by_key_only]
     if not offered:
         raise ContentError("it holds no numeric array; save the channels as a complex array")
@@ -165,13 +154,8 @@ def _only_candidate(arrays: list[StoredArray], options: Options) -> StoredArray:
         return replace(
             chosen,
             problem="is named like one part of a complex array, but the other part is missing; "
-            "save both, or name it with key (--key) if it is complete",
-        )
-    if chosen.stacked_axes and not _is_matrix(chosen) and options.cells is None:
-        return replace(
-            chosen,
-            problem="holds one vector or number per element, which could be users or whole "
-            f"channels; say {spelled('cells', 'users')} or {spelled('cells', 'channels')}",
+            "save both, or if it is complete say "
+            f"{spelled('key', chosen.key)} and {spelled('parts', NO_PARTS)}",
         )
     return chosen
 

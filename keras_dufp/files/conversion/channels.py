@@ -1,7 +1,7 @@
 """Turns a stored array into channels in the paper's convention."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from keras_dufp.files.limits import check_size
 from keras_dufp.files.options import Options, spelled
 from keras_dufp.files.parts import CARTESIAN, NAMED_PARTS, Parts, complex_dtype, join_parts
 from keras_dufp.files.stored import StoredArray
-
-_FULL_TURN = 6.3  # 2 pi, however it was rounded.
 
 
 @dataclass(frozen=True)
@@ -48,16 +46,14 @@ class ChannelFile:
 
 
 def read_channels(
-    array: StoredArray, names: list[str], layout: Layout, options: Options, notes: list[str]
+    array: StoredArray, names: list[str], layout: Layout, options: Options
 ) -> ChannelFile:
-    """Reads `array`, whose axes have these names. Adds guesses to `notes`."""
-    values, names = read_complex(array, names, options, notes)
+    """Reads `array`, whose axes have these names."""
+    values, names = read_complex(array, names, options)
     lengths = dict(zip(names, values.shape, strict=True))
     values = np.array(values.transpose(paper_order(names)), complex_dtype(array.dtype), order="C")
     if layout.signal_model == "plain":
         np.conjugate(values, out=values)
-    if not values.any():
-        notes.append(f"every entry of {array.label} is zero, so no user has a channel")
 
     rows, columns = (
         math.prod(lengths.get(name, 1) for name in group)
@@ -71,7 +67,7 @@ def read_channels(
 
 
 def read_complex(
-    array: StoredArray, names: list[str], options: Options, notes: list[str]
+    array: StoredArray, names: list[str], options: Options
 ) -> tuple[np.ndarray, list[str]]:
     """Reads finite numbers in the file's order, and returns them with the axes that are left."""
     dtype = complex_dtype(array.dtype)
@@ -92,7 +88,7 @@ def read_complex(
             values = join_parts(*np.moveaxis(values, names.index(PARTS), 0))
             names.remove(PARTS)
         if parts.polar:
-            values = _from_polar(array, values.real, values.imag, parts, notes)
+            values = _from_polar(array, values.real, values.imag, parts)
         if values.dtype.kind in "fc" and np.finfo(values.dtype).bits > 64:
             values = values.astype(dtype)
     if found := first_non_finite(values):
@@ -116,6 +112,18 @@ def first_non_finite(values: np.ndarray) -> str | None:
 def _stated_parts(array: StoredArray, options: Options, *, has_axis: bool) -> Parts:
     named = array.parts or CARTESIAN
     if options.parts is None:
+        if named.polar and None in (named.decibels, named.degrees):
+            fitting = (
+                spelled("parts", name)
+                for name, parts in NAMED_PARTS.items()
+                if parts.polar
+                and named.decibels in (None, parts.decibels)
+                and named.degrees in (None, parts.degrees)
+            )
+            raise ContentError(
+                f"{array.label} holds amplitudes and phases, whose names do not give both units; "
+                f"say {' or '.join(fitting)}"
+            )
         return named
     stated = NAMED_PARTS.get(options.parts, CARTESIAN)
     if has_axis or array.dtype.kind != "c" or array.is_unnamed_pair:
@@ -127,23 +135,11 @@ def _stated_parts(array: StoredArray, options: Options, *, has_axis: bool) -> Pa
 
 
 def _from_polar(
-    array: StoredArray, amplitude: np.ndarray, phase: np.ndarray, parts: Parts, notes: list[str]
+    array: StoredArray, amplitude: np.ndarray, phase: np.ndarray, parts: Parts
 ) -> np.ndarray:
-    is_negative = bool((amplitude < 0).any())
-    if parts.decibels is None or parts.degrees is None:
-        if parts.decibels is None:
-            parts = replace(parts, decibels=is_negative)
-        if parts.degrees is None:
-            parts = replace(parts, degrees=bool((np.abs(phase) > _FULL_TURN).any()))
-        name = next(name for name, named in NAMED_PARTS.items() if named == parts)
-        sizes = "amplitudes in dB" if parts.decibels else "linear amplitudes"
-        notes.append(
-            f"{array.label} is taken as {sizes} and phases in {name.partition('-')[2]}; say so "
-            f"with {spelled('parts', name)}, or choose amplitude or db, and radians or degrees"
-        )
     if parts.decibels:
         amplitude = 10 ** (amplitude / 20)
-    elif is_negative:
+    elif (amplitude < 0).any():
         raise ContentError(
             f"{array.label} has negative amplitudes; if they are in dB, say "
             f"{spelled('parts', 'db-degrees' if parts.degrees else 'db-radians')}"

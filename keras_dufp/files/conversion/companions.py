@@ -11,10 +11,10 @@ from keras_dufp.files.stored import StoredArray
 
 
 def as_covariance(
-    array: StoredArray, layout: Layout, batch_last: bool, options: Options, notes: list[str]
+    array: StoredArray, layout: Layout, batch_last: bool, options: Options
 ) -> np.ndarray:
     """Reads `[..., K, L, L]`, or `[L, L, K, ...]` with the batch last, for the paper's H."""
-    values = _read_matrices(array, batch_last, options, notes)
+    values = _read_matrices(array, batch_last, options)
     stacked, has_more_axes = array.stacked_axes, values.ndim > array.stacked_axes + 2
     if values.shape[-1] != values.shape[-2]:
         form = "[L, L, K, ...]" if batch_last else "[..., K, L, L]"
@@ -24,20 +24,18 @@ def as_covariance(
     elif has_more_axes and batch_last:
         values = np.moveaxis(values, stacked, -3)
     if stacked and has_more_axes and options.cells is None:
-        notes.append(
-            f"each element of {array.label} is taken to hold all users; if each is one user, "
-            f"say {spelled('cells', 'users')}"
+        raise ContentError(
+            f"each element of {array.label} could hold one user or all users; say "
+            f"{spelled('cells', 'users')} or {spelled('cells', 'channels')}"
         )
     values = np.array(_in_batch_order(values, 3, layout), complex_dtype(array.dtype), order="C")
     # The file has the covariance of its own entries, which are the conjugates of ours.
     return np.conjugate(values, out=values) if layout.signal_model == "plain" else values
 
 
-def as_probes(
-    array: StoredArray, layout: Layout, batch_last: bool, options: Options, notes: list[str]
-) -> np.ndarray:
+def as_probes(array: StoredArray, layout: Layout, batch_last: bool, options: Options) -> np.ndarray:
     """Reads `[..., P, L, L]`, or `[L, L, P, ...]` with the batch last."""
-    values = _read_matrices(array, batch_last, options, notes)
+    values = _read_matrices(array, batch_last, options)
     if values.shape[-1] != values.shape[-2]:
         form = "[L, L, P, ...]" if batch_last else "[..., P, L, L]"
         raise ContentError(f"{array.described}, but with this layout probes are {form}")
@@ -47,11 +45,9 @@ def as_probes(
     return np.array(values, complex_dtype(array.dtype), order="C", ndmin=3)
 
 
-def as_mask(
-    array: StoredArray, layout: Layout, batch_last: bool, options: Options, notes: list[str]
-) -> np.ndarray:
+def as_mask(array: StoredArray, layout: Layout, batch_last: bool, options: Options) -> np.ndarray:
     """Reads booleans `[..., S, K]`, or `[S, K, ...]` with the batch last."""
-    values = _read_matrices(array, batch_last, options, notes)
+    values = _read_matrices(array, batch_last, options)
     mask = values != 0
     if (values != mask).any():
         raise ContentError(
@@ -81,14 +77,12 @@ def fit_batch(
     return values.reshape(padded + own)
 
 
-def _read_matrices(
-    array: StoredArray, batch_last: bool, options: Options, notes: list[str]
-) -> np.ndarray:
+def _read_matrices(array: StoredArray, batch_last: bool, options: Options) -> np.ndarray:
     """Reads `array` with the two axes of its matrices moved to the end."""
     start = array.stacked_axes
     if len(array.shape) - start < 2 or array.size == 0:
         raise ContentError(f"{array.described}; save at least one matrix")
-    values, _ = read_complex(array, [BATCH] * len(array.shape), options, notes)
+    values, _ = read_complex(array, [BATCH] * len(array.shape), options)
     return np.moveaxis(values, (start, start + 1), (-2, -1)) if batch_last else values
 
 

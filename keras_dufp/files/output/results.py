@@ -14,7 +14,7 @@ from keras_dufp.arguments.torch_tensors import is_torch, to_numpy
 from keras_dufp.files.conversion.candidates import COVARIANCE_KEY
 from keras_dufp.files.conversion.channels import first_non_finite
 from keras_dufp.files.errors import FilePath, about
-from keras_dufp.files.layouts import Layout, as_layout, has_batch_last, hdf5_order_warning
+from keras_dufp.files.layouts import NAMED_LAYOUTS, Layout, as_layout, has_batch_last
 from keras_dufp.files.output.arrangement import (
     arrange_beamformers,
     arrange_channels,
@@ -123,8 +123,9 @@ def save_results(
             raise ValueError(f"a .npy file cannot hold {' and '.join(arrays)}; use one of {others}")
     except ValueError as error:
         raise ValueError(about(path, error)) from None
-    if suffix == ".h5" and (caution := hdf5_order_warning(layout)):
-        warnings.warn(about(path, caution), stacklevel=3)
+    if suffix == ".h5" and layout is NAMED_LAYOUTS["matlab"]:
+        fact = "MATLAB's h5read shows its axes in reverse; a .mat file keeps their order"
+        warnings.warn(about(path, fact), stacklevel=3)
 
     with atomic_path(path, overwrite=overwrite) as temporary:
         try:

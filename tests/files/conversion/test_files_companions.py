@@ -27,6 +27,10 @@ def test_covariance_of_the_files_own_entries(mat_file, tmp_path):
     assert_allclose(read_covariance(mat_file(C=own, H=stored[0]), "matlab"), C)
     users = cell([own[:, :, k] for k in range(3)])
     assert_allclose(read_covariance(mat_file(R=users), "matlab", cells="users"), C)
+    with pytest.raises(ValueError, match=r"--cells users.*--cells channels"):
+        read_covariance(mat_file(R=users), "matlab")
+    channels = cell([own[..., n] for n in range(5)])
+    assert_allclose(read_covariance(mat_file(R=channels), "matlab", cells="channels"), C)
     users = cell([own[:, :, k, 0] for k in range(3)])
     assert_allclose(read_covariance(mat_file(R=users), "matlab"), C[0])
     np.save(tmp_path / "c.npy", C)
@@ -63,7 +67,7 @@ def test_mask_of_other_numbers_is_refused(tmp_path):
         read_mask(tmp_path / "m.npy", "paper")
 
 
-@pytest.mark.filterwarnings("ignore:.*plain HDF5")
+@pytest.mark.filterwarnings("ignore:.*h5read")
 @pytest.mark.parametrize("suffix", NAMED_ARRAY_SUFFIXES)
 @pytest.mark.parametrize(
     "soundings", ["paper", "matlab", "K,L,F,T,n:plain", "n,n,n,L,K*ri:plain", "K,...,L:plain"]

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from files_support import random_channels, refusal
+from files_support import load_as_advised, random_channels, refusal
 from numpy.testing import assert_array_equal
 
 from keras_dufp.files import Layout, load_channels, read_channel_file, save_beamformers
@@ -85,10 +85,12 @@ def test_non_finite_entry_is_located_in_the_files_order(tmp_path, value, name):
     assert "(6, 1, 2)" in message
 
 
-def test_trailing_axis_of_two_holds_the_parts(tmp_path):
-    np.save(tmp_path / "h.npy", np.stack([H.real, H.imag], -1))
-    with pytest.warns(UserWarning, match="taken as real and imaginary parts.*--parts"):
-        assert_array_equal(load_channels(tmp_path / "h.npy", "paper"), H)
+@pytest.mark.parametrize("first", [H.real, abs(H)])
+def test_trailing_axis_of_two_needs_its_parts_named(tmp_path, first):
+    stored = np.stack([first, H.imag], -1)
+    np.save(path := tmp_path / "h.npy", stored)
+    assert_array_equal(load_as_advised(path, choose={"parts": "real-imag"}), first + 1j * H.imag)
+    assert_array_equal(load_as_advised(path, choose={"parts": "real"}), stored)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +104,8 @@ def test_ambiguous_real_array_is_refused_with_a_layout_that_works(tmp_path, chan
     assert_array_equal(loaded, channels.reshape(-1, 4, 3))
 
 
-def test_real_channels_are_read_with_a_warning(tmp_path):
-    np.save(tmp_path / "h.npy", H.real)
-    with pytest.warns(UserWarning, match="imaginary parts are taken as 0"):
-        assert_array_equal(load_channels(tmp_path / "h.npy", "paper"), H.real)
+@pytest.mark.parametrize("shape", [(5, 7, 4, 3), (35, 4, 3), (1, 3, 3)])
+def test_real_channels_may_have_lost_their_imaginary_parts(tmp_path, shape):
+    np.save(path := tmp_path / "h.npy", real := np.resize(H.real, shape))
+    assert "imaginary parts were lost" in refusal(path)
+    assert_array_equal(load_as_advised(path, choose={"parts": "real"}), real)

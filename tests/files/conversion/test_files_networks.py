@@ -5,6 +5,7 @@ import pytest
 from files_support import (
     cell,
     load_and_warnings,
+    load_as_advised,
     load_quietly,
     random_channels,
     refusal,
@@ -64,12 +65,22 @@ def test_sionna_ofdm(path):
     h = np.einsum("btfslka->bkasltf", G.reshape(1, 2, 3, 3, 5, 4, 2))
     np.save(path, h)
     assert_array_equal(load_quietly(path, "sionna-ofdm"), H.reshape(1, 2, 3, 15, 8))
-    assert "--layout sionna-ofdm" in load_and_warnings(path, "sionna")[1]
+    assert load_as_advised(path, "sionna", choose={"layout": "sionna-ofdm"}).shape[-2:] == (15, 8)
+    assert_array_equal(
+        load_as_advised(path, "sionna", choose={"layout": "...,K,L:plain"}),
+        h.conj().swapaxes(-2, -1),
+    )
 
     save_beamformers(path, V.reshape(1, 2, 3, 15, 8), "sionna-ofdm", sites=3, overwrite=True)
     # Sionna's g: [batch, tx, symbols, subcarriers, tx antennas, streams].
     gains = np.einsum("bkasltf,bstflj->btfkaj", h, np.load(path))
     assert_allclose(gains.reshape(GAINS.shape), GAINS)
+
+
+def test_sionnas_ray_tracer_has_no_batch_axis(path):
+    np.save(path, np.einsum("tfslka->kasltf", G.reshape(2, 3, 3, 5, 4, 2)))
+    loaded = load_as_advised(path, "sionna", choose={"layout": "K,Nr,S,L,n,n:plain"})
+    assert_array_equal(loaded, H.reshape(2, 3, 15, 8))
 
 
 @pytest.mark.parametrize(
@@ -91,8 +102,8 @@ def deepmimo(sites):
 
 def test_users_in_cells(mat_file):
     path = mat_file(dataset=deepmimo([0]))
-    assert "cells='users' (--cells users)" in load_and_warnings(path, "matlab")[1]
-    assert load_quietly(path, "matlab", cells="channels").shape == (4, 6, 5, 2)
+    assert_array_equal(load_as_advised(path, "matlab", choose={"cells": "users"}), H[:, :5])
+    assert load_as_advised(path, "matlab", choose={"cells": "channels"}).shape == (4, 6, 5, 2)
     for layout in ("matlab", "K,Nr,L,n:plain"):
         file = read_channel_file(path, layout, cells="users")
         assert (file.user_antennas, file.sites) == (2, None)
@@ -112,8 +123,16 @@ def test_one_vector_for_each_user(mat_file):
     path = mat_file(h=cell([H[0, :, k : k + 1] for k in range(8)]))
     assert "--cells users" in refusal(path)
     assert_array_equal(load_quietly(path, cells="users"), H[:1])
-    assert "exchange K and L" in load_and_warnings(path, "matlab", cells="users")[1]
+    for layout, shape in (("L,K,...:plain", (1, 15, 8)), ("K,Nr,L,...:plain", (1, 1, 120))):
+        loaded = load_as_advised(path, "matlab", cells="users", choose={"layout": layout})
+        assert loaded.shape == shape
     assert "not in a cell" in refusal(mat_file(H=H), cells="users")
+
+
+def test_parts_within_cells_get_a_layout_that_works(mat_file):
+    path = mat_file(C=cell([np.stack([h.real, h.imag], -1) for h in H]))
+    layout = {"layout": "n,L,K,ri:hermitian"}
+    assert_array_equal(load_as_advised(path, cells="channels", choose=layout), H)
 
 
 def test_users_without_a_channel(path):

@@ -1,6 +1,12 @@
 import numpy as np
 import pytest
-from files_support import load_and_warnings, load_quietly, random_channels, refusal
+from files_support import (
+    advice,
+    load_as_advised,
+    load_quietly,
+    random_channels,
+    refusal,
+)
 from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_dufp.files import load_channels
@@ -25,18 +31,35 @@ def test_amplitude_and_phase_on_an_axis(path, parts):
     np.savez(path, np.stack(POLAR[parts], -1))
     assert_allclose(load_quietly(path, parts=parts), H)
     assert_allclose(load_quietly(path, "n,L,K,ri:plain", parts=parts), H.conj())
-    assert "taken as real and imaginary" in load_and_warnings(path)[1]
+    assert "say what its last axis holds" in refusal(path)
 
 
 @pytest.mark.parametrize("parts", POLAR)
 @pytest.mark.parametrize("names", [("H_amp", "H_phase"), ("magnitude", "angle"), ("absH", "argH")])
-def test_units_of_a_named_pair_are_guessed_aloud(path, parts, names):
+def test_units_of_a_named_pair_are_never_guessed(path, parts, names):
     np.savez(path, snr=3.0, **dict(zip(names, POLAR[parts], strict=True)))
-    channels, said = load_and_warnings(path)
-    assert_allclose(channels, H)
-    assert f"parts='{parts}' (--parts {parts})" in said
+    assert_allclose(load_as_advised(path, choose={"parts": parts}), H)
     for key in (None, names[0], "+".join(names)):
         assert_allclose(load_quietly(path, key=key, parts=parts), H)
+
+
+@pytest.mark.parametrize(
+    ("variables", "choices"),
+    [
+        ({"H_mag": DB + 100, "H_phase_rad": RADIANS}, ["db-radians", "amplitude-radians"]),
+        ({"H_dB": DB + 100, "H_phase": RADIANS + 8 * np.pi}, ["db-radians", "db-degrees"]),
+    ],
+)
+def test_one_named_unit_leaves_two_choices(path, variables, choices):
+    np.savez(path, **variables)
+    assert {each["parts"] for each in advice(refusal(path))} == set(choices)
+    assert_allclose(load_quietly(path, parts=choices[0]), 1e5 * H)
+
+
+def test_a_complex_neighbour_does_not_hide_a_pair(path):
+    np.savez(path, H_dB=DB, H_deg=DEGREES, codebook=H[0])
+    assert "several arrays" in refusal(path)
+    assert_allclose(load_quietly(path, key="H"), H)
 
 
 def test_units_in_the_names_need_no_guess(path):
@@ -69,7 +92,7 @@ def test_parts_that_share_an_axis(path, layout, arrange):
     whole = np.round(1000 * H)
     np.savez(path, arrange(np.array([whole.real, whole.imag], "i2")))
     assert_array_equal(load_quietly(path, f"{layout}:hermitian"), whole)
-    assert "*ri" in load_and_warnings(path)[1]
+    assert "*ri" in refusal(path)
 
 
 @pytest.mark.parametrize(

@@ -76,8 +76,8 @@ def test_limit_counts_the_unpacked_and_widened_array(tmp_path):
     path = tmp_path / "h.npz"
     np.savez_compressed(path, H=np.zeros((4000, 8, 8, 2), "i1"))
     with allocating_under(400_000):
-        assert "4,096,000 bytes" in refusal(path, max_bytes=4_095_999)
-    assert load_channels(path, "paper", max_bytes=4_096_000).nbytes == 4_096_000
+        assert "4,096,000 bytes" in refusal(path, max_bytes=4_095_999, parts="real-imag")
+    assert load_channels(path, "paper", max_bytes=4_096_000, parts="real-imag").nbytes == 4_096_000
 
 
 def test_paths_that_are_not_files(tmp_path):

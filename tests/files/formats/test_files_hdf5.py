@@ -1,10 +1,17 @@
 import h5py
 import numpy as np
 import pytest
-from files_support import allocating_under, as_matlab, random_channels, refusal
+from files_support import (
+    allocating_under,
+    as_matlab,
+    load_as_advised,
+    load_quietly,
+    random_channels,
+    refusal,
+)
 from numpy.testing import assert_array_equal
 
-from keras_dufp.files import load_channels, read_channel_file
+from keras_dufp.files import load_channels, read_channel_file, read_covariance, save_beamformers
 
 H = random_channels(5, 4, 3)
 
@@ -89,11 +96,27 @@ def test_declared_but_absent_data_is_refused(path, options, cause):
         assert cause in refusal(path)
 
 
-def test_matlab_layout_on_plain_hdf5_warns_of_the_axis_order(path):
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("layout", "order"), [("...,L,K:plain", -1), ("K,L,...:plain", 1)])
+def test_plain_hdf5_does_not_show_matlabs_order(path, layout, order, is_complex):
+    stored = as_matlab(H).transpose(range(3)[::order])
     with h5py.File(path, "w") as file:
-        file["H"] = as_matlab(H)
-    with pytest.warns(UserWarning, match="h5write"):
-        assert_array_equal(load_channels(path, "matlab"), H)
+        file.update({"H": stored} if is_complex else {"Hr": stored.real, "Hi": stored.imag})
+    assert_array_equal(load_as_advised(path, "matlab", choose={"layout": layout}), H)
+    with pytest.raises(ValueError, match="h5write"):
+        read_covariance(path, "matlab")
+
+
+def test_our_own_results_need_no_word_on_their_order(path):
+    with pytest.warns(UserWarning, match="h5read shows its axes in reverse"):
+        save_beamformers(path, H, "matlab")
+    assert_array_equal(load_quietly(path, "matlab"), H.conj().swapaxes(1, 2))
+    with h5py.File(path, "a") as file:
+        file.update(outage_rates=np.ones((3, 5)), shortfall=np.zeros(5), members=np.ones((3, 5)))
+    assert_array_equal(load_quietly(path, "matlab"), H.conj().swapaxes(1, 2))
+    with h5py.File(path, "w") as file:
+        file.update(H=as_matlab(H), error_covariance=np.ones((4, 4, 3, 5), complex))
+    assert_array_equal(load_quietly(path, "matlab"), H)
 
 
 def test_unreadable_neighbours_are_passed_over(path):

@@ -22,7 +22,7 @@ from keras_dufp.files import load_channels, read_channel_file
 H = random_channels(6, 4, 3)
 STORED = as_matlab(H)
 PAGES = [as_matlab(channel) for channel in H]
-pytestmark = pytest.mark.filterwarnings("ignore:.*taken as a whole channel")
+WHOLE = {"cells": "channels"}
 
 
 @pytest.mark.parametrize(
@@ -41,13 +41,13 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*taken as a whole channel")
 def test_channels_are_found(mat_file, variables, key):
     path = mat_file(**variables)
     for given in (None, key.lower()):
-        found = read_channel_file(path, "matlab", given)
+        found = read_channel_file(path, "matlab", given, **WHOLE)
         assert found.key == key
         assert_array_equal(found.channels, H)
 
 
 def test_cell_axes_become_batch_axes(mat_file):
-    loaded = load_channels(mat_file(C=cell(PAGES, (2, 3))), "matlab")
+    loaded = load_channels(mat_file(C=cell(PAGES, (2, 3))), "matlab", **WHOLE)
     assert_array_equal(loaded, H.reshape(3, 2, 4, 3).swapaxes(0, 1))
 
 
@@ -55,7 +55,7 @@ def test_one_element_by_key(mat_file):
     path = mat_file(C=cell(PAGES), s=struct_array(H=PAGES))
     assert_array_equal(load_channels(path, "matlab", "C{2}"), H[1:2])
     assert_array_equal(load_channels(path, "matlab", "s(6).H"), H[5:])
-    assert_array_equal(load_channels(path, "matlab", "s"), H)
+    assert_array_equal(load_channels(path, "matlab", "s", **WHOLE), H)
     assert "'C' (6, 3, 4), 's.H' (6, 3, 4)" in refusal(path, "matlab")
 
 
@@ -64,10 +64,11 @@ def test_cells_of_unequal_size_are_listed(mat_file):
     assert "'C{1}' (3, 4), 'C{2}' (2, 4)" in refusal(path, "matlab")
 
 
-def test_cell_of_vectors_needs_a_key(mat_file):
+def test_cell_of_vectors_needs_cells_even_with_a_key(mat_file):
     path = mat_file(C=cell([page[:1] for page in PAGES]))
     assert "users or whole channels" in refusal(path, "matlab")
-    assert_array_equal(load_channels(path, "matlab", "C"), H[..., :1])
+    assert "users or whole channels" in refusal(path, "matlab", "C")
+    assert_array_equal(load_channels(path, "matlab", "C", **WHOLE), H[..., :1])
 
 
 def test_single_precision_stays_single(mat_file):
@@ -78,7 +79,7 @@ def test_single_precision_stays_single(mat_file):
 def test_size_limit_holds_before_unpacking(mat_file, wrap):
     path = mat_file(big=wrap(np.zeros((8, 8, 3000), complex)), small=STORED)
     with allocating_under(10**6):
-        assert "--max-bytes" in refusal(path, "matlab", "big", max_bytes=10**5)
+        assert "--max-bytes" in refusal(path, "matlab", "big", max_bytes=10**5, **WHOLE)
         assert_array_equal(load_channels(path, "matlab", "small", max_bytes=10**5), H)
 
 
@@ -142,8 +143,8 @@ def test_nested_structs_cost_no_more_than_their_depth(tmp_path):
 
 def test_index_at_any_level(mat_file):
     path = mat_file(C=cell([{"u": cell(PAGES[:3])}, {"u": cell(PAGES[3:])}]))
-    assert_array_equal(load_channels(path, "matlab", "C{2}.u"), H[3:])
-    assert_array_equal(load_channels(path, "matlab", "C.u{2}"), H[1::3])
+    assert_array_equal(load_channels(path, "matlab", "C{2}.u", **WHOLE), H[3:])
+    assert_array_equal(load_channels(path, "matlab", "C.u{2}", **WHOLE), H[1::3])
     assert_array_equal(load_channels(path, "matlab", "C{2}.u{1}"), H[3:4])
     assert "'C.u' (2, 3, 3, 4)" in refusal(path, "matlab", "C{3}.u")
 
@@ -174,7 +175,7 @@ def test_narrow_integers_are_not_widened_over_the_limit(tmp_path):
     path = tmp_path / "h.mat"
     scipy.io.savemat(path, {"s": {"H": np.ones((10, 10, 4000), "i1")}}, do_compression=True)
     with allocating_under(10**6):
-        assert "6,400,000 bytes" in refusal(path, "matlab", max_bytes=10**6)
+        assert "6,400,000 bytes" in refusal(path, "matlab", max_bytes=10**6, parts="real")
 
 
 def test_wrong_checksum_is_refused(tmp_path):
@@ -188,4 +189,4 @@ def test_wrong_checksum_is_refused(tmp_path):
 def test_listing_a_cell_of_cells_never_searches_the_file_for_names(tmp_path, monkeypatch):
     save_mat73(tmp_path / "h.mat", {"C": cell([cell([page]) for page in PAGES])})
     monkeypatch.delattr(h5py.HLObject, "name")
-    assert_array_equal(load_channels(tmp_path / "h.mat", "matlab"), H)
+    assert_array_equal(load_channels(tmp_path / "h.mat", "matlab", **WHOLE), H)

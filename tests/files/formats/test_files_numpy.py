@@ -93,7 +93,9 @@ def test_key_for_an_unnamed_array_is_refused(tmp_path):
     assert "leave out key" in refusal(tmp_path / "h.npy", key="H")
 
 
-def test_content_decides_the_format(tmp_path):
+def test_numpys_files_need_a_suffix_of_numpys(tmp_path):
+    np.save(tmp_path / "h.npy", H)
+    assert "their suffix" in refusal((tmp_path / "h.npy").rename(tmp_path / "h.dat"))
     np.savez(tmp_path / "h.npz", H=H)
     assert_array_equal(load_channels((tmp_path / "h.npz").rename(tmp_path / "H.NPY"), "paper"), H)
 

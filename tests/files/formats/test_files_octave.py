@@ -8,10 +8,7 @@ from numpy.testing import assert_allclose
 
 from keras_dufp.files import load_channels, read_mask, save_beamformers
 
-pytestmark = [
-    pytest.mark.skipif(shutil.which("octave") is None, reason="needs GNU Octave"),
-    pytest.mark.filterwarnings("ignore:.*taken as a whole channel"),
-]
+pytestmark = pytest.mark.skipif(shutil.which("octave") is None, reason="needs GNU Octave")
 
 SAVE_CHANNELS = """
 randn('state', 1);
@@ -89,8 +86,10 @@ def test_octave_computes_the_same_rates(saved, channels):
 @pytest.mark.parametrize("suffix", [".mat", ".h5"])
 def test_containers(saved, channels, suffix):
     for name in ("H", "C", "drops", "sim"):
-        assert np.array_equal(load_channels(saved / (name + suffix), "matlab"), channels)
-    grid = load_channels(saved / f"grid{suffix}", "matlab")
+        assert np.array_equal(
+            load_channels(saved / (name + suffix), "matlab", cells="channels"), channels
+        )
+    grid = load_channels(saved / f"grid{suffix}", "matlab", cells="channels")
     assert np.array_equal(grid, channels.reshape(3, 2, 4, 3).swapaxes(0, 1))
 
 

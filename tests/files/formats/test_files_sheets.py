@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from files_support import load_and_warnings, refusal
+from files_support import load_and_warnings, load_as_advised, load_quietly, refusal
 from numpy.testing import assert_array_equal
 
 VALUES = np.array(
@@ -112,7 +112,7 @@ def test_a_column_of_thousands_is_no_column_of_remarks(write):
     ],
 )
 def test_entries_of_three_digits_are_no_thousands(write, text, expected):
-    assert_array_equal(load_and_warnings(write([[text]]))[0], [expected])
+    assert_array_equal(load_quietly(write([[text]]), parts="real", columns="1-"), [expected])
 
 
 def test_a_row_of_units_is_no_user(write):
@@ -128,8 +128,24 @@ def test_a_row_of_totals_is_no_user(write, labels):
     assert "line 4, entry 1: 'Total'" in refusal(write(rows))
 
 
-@pytest.mark.parametrize(("other", "warns"), [("-407", True), ("-407.5", False), ("4070", False)])
-def test_points_that_could_separate_thousands_are_named(write, other, warns):
-    channels, said = load_and_warnings(write([["I1", "Q1"], ["1.812", other], ["96", "12"]]))
-    assert channels[0, 0, 0] == 1.812 + 1j * float(other)
-    assert ("line 2, entry 1: the point" in said) == warns
+@pytest.mark.parametrize("mark", ".,")
+@pytest.mark.parametrize(("other", "is_open"), [("-407", True), ("-407.5", False), ("4070", False)])
+def test_a_mark_that_could_separate_thousands_needs_decimal(write, mark, other, is_open):
+    path = write([["I1", "Q1"], [f"1{mark}812", other.replace(".", mark)], ["96", "12"]])
+    channels = load_as_advised(path, choose={"decimal": mark}) if is_open else load_quietly(path)
+    assert_array_equal(channels, [[[1.812 + 1j * float(other)], [96 + 12j]]])
+    assert "not the only mark" in refusal(path, decimal=".,".replace(mark, ""))
+
+
+@pytest.mark.parametrize("cell", ["lost", "-", "V"])
+def test_a_row_of_words_that_could_be_a_lost_user_needs_header(write, cell):
+    rows, _ = sheet("none")
+    rows.insert(1, [cell] * 4)
+    assert_array_equal(load_as_advised(write(rows), choose={"header": 2}), [H])
+    assert "line 1, entry 1" in refusal(write(rows[1:]))
+
+
+@pytest.mark.parametrize("labels", LABELS)
+def test_titles_that_come_again_drop_no_rows(write, labels):
+    rows, _ = sheet(labels)
+    assert "line 5" in refusal(write(rows + rows))

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from files_support import allocating_under, load_quietly, refusal
+from files_support import allocating_under, load_as_advised, load_quietly, refusal
 from numpy.testing import assert_allclose, assert_array_equal
 
 from keras_dufp.files import load_channels
@@ -20,6 +20,11 @@ SPELLINGS = {
     "classic mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
     "spaces": CLEAN.replace(",", "   "),
+    "commas and tabs": CLEAN.replace(",", ",\t"),
+    "names with spaces": f"rx 1 tx 1 left,{TOP}\nrx 1 tx 2 left,{BOTTOM}\n",
+    "titles with spaces": "user 1 user 2 user 3\n" + CLEAN.replace(",", " "),
+    "named in a comment": "# name: run 7\n" + CLEAN,
+    "title above row names": f"My data\nleft,{TOP}\nright,{BOTTOM}\n",
     "padded": CLEAN.replace(",", " ,\u00a0"),
     "decimal commas": EUROPEAN,
     "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
@@ -77,10 +82,15 @@ def test_short_forms(path, text, expected):
     assert_array_equal(load_channels(path, "paper"), [expected])
 
 
-def test_real_text_is_read_with_a_warning(path):
+def test_real_text_needs_parts(path):
     path.write_text("1,2\n3,4\n")
-    with pytest.warns(UserWarning, match="is real"):
-        assert_array_equal(load_channels(path, "paper"), [[[1, 2], [3, 4]]])
+    assert_array_equal(load_as_advised(path, choose={"parts": "real"}), [[[1, 2], [3, 4]]])
+
+
+def test_a_comma_within_or_between_entries(path):
+    path.write_text("3,5+2i\n1,5-3i\n")
+    assert_array_equal(load_as_advised(path, choose={"decimal": ","}), [[[3.5 + 2j], [1.5 - 3j]]])
+    assert_array_equal(load_quietly(path, decimal=".", columns="1-"), [[[3, 5 + 2j], [1, 5 - 3j]]])
 
 
 @pytest.mark.parametrize(
@@ -100,8 +110,9 @@ def test_real_text_is_read_with_a_warning(path):
         ("3,5+2i\n1,5-3i\n", "one number or two"),
         ("1,2,3\n" + CLEAN, "labels or entries"),
         (f"1,{TOP}\n2,{BOTTOM}\n", "labels or entries"),
-        ("h1,h1_im\n1.5,2\n3,4\n", "no title names the other"),
+        ("h1,h1_im\n1.5,2\n3,4\n", "column 'h1_im' could be other data"),
         ("user 1,user 2\n1+2i,\n3+4i,\n", "'user 2' has no numbers"),
+        ("u1,u2,u3\n1+2i,1-2i\n3+4i,3-4i\n", "'u3' has no numbers"),
         ("a,b\n1+2i,#REF!\n3+4i,#REF!\n", "line 2, entry 2"),
         ("only words\n", "no matrix"),
         ("\n\n", "no matrix"),
@@ -111,6 +122,12 @@ def test_real_text_is_read_with_a_warning(path):
 def test_unclear_text_is_refused(path, text, cause):
     path.write_text(text)
     assert cause in refusal(path)
+
+
+@pytest.mark.parametrize("delimiter", ", ")
+def test_rows_of_thousands_of_users(path, delimiter):
+    np.savetxt(path, wide := np.tile(H[0], 2000), delimiter=delimiter)
+    assert_array_equal(load_quietly(path), [wide])
 
 
 def test_size_limits(path):
@@ -138,6 +155,7 @@ DISPLAYS = {
     "scale": "H =\n\n  1.0e+02 *\n\n 0.01 + 0.02i  0.03 - 0.04i  0.05\n -0.06i 0.07 + 0i 0.08\n",
     "blocks": ">> H\n\nH =\n\n  2x3 complex double\n\n  1.0e-03 *\n\n  Columns 1 through 2\n\n"
     " 1000 + 2000i  3000 - 4000i\n 0 - 6000i  7000 + 0i\n\n  Column 3\n\n 5000\n 8000\n\n>> ",
+    "name alone": "H =\n\n 1 + 2i  3 - 4i  5 + 0i\n -0 - 6i  7 + 0i  8 + 0i\n",
     "no scale": "Column 1:\n 1 + 2i\n -0 - 6i\nColumns 2 and 3:\n 3 - 4i  5 + 0i\n 7 + 0i  8 + 0i",
 }
 

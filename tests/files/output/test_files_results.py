@@ -21,7 +21,7 @@ def read(path):
         return {name: file[name][()] for name in file}
 
 
-@pytest.mark.filterwarnings("ignore:.*plain HDF5")
+@pytest.mark.filterwarnings("ignore:.*h5read")
 @pytest.mark.parametrize("suffix", [".npz", ".mat", ".h5"])
 @pytest.mark.parametrize(
     ("layout", "axes", "batch"),

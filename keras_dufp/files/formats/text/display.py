@@ -4,13 +4,15 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from keras_dufp.files.errors import ContentError
 from keras_dufp.files.formats.text.entries import take_entries
-from keras_dufp.files.formats.text.table import Passage, read_table
+from keras_dufp.files.formats.text.table import Table
 from keras_dufp.files.limits import check_size
+from keras_dufp.files.options import Options
 
 # A spreadsheet adds quotes and empty cells to each line.
 _LINE = r"""^[ \t,;"]*+(?:{})[ \t,;"]*+$"""
@@ -24,29 +26,38 @@ _SCALE = (
 _COLUMNS = r"columns? (?P<first>\d++)(?: (?:through|to|and) (?P<last>\d++))?:?"
 _PAGE = r"[\w.]*+\(:, ?:(?P<page>(?:, ?[1-9]\d*+)++)\) *+=?"
 _SIGN_OF_DISPLAY = re.compile(_LINE.format(f"{_SCALE}|{_COLUMNS}|{_PAGE}"), re.I | re.M)
+_NAME_ALONE = re.compile(r"^[a-z][\w.]*+ =[ \t]*+$", re.I | re.M)
 _HEADING = re.compile(
     _LINE.format(
         rf"{_SCALE}|{_COLUMNS}|{_PAGE}|(?P<name>[a-z][\w.{{}}(),:]*+ *+=.*+)|(?:K?>>|octave[:>]).*+"
+        r"|\d++(?:[x\u00d7]\d++)++ [a-z][a-z ]*+"
     ),
     re.I | re.M,
 )
 _MISSING_PAGES = "rows or pages are missing; copy the whole display again"
-_ROW = re.compile(r"""[\s,;|"'(]*+[+-]?(?:\.?\d++(?![x\u00d7]\d)|inf\b|nan\b)""", re.I)
+_ROW = re.compile(r"""^[ \t,;|"'(]*+[+-]?(?:\.?\d++(?![x\u00d7]\d)|inf\b|nan\b)""", re.I | re.M)
 
 
-def is_display(text: str) -> bool:
-    """Tells whether a line of `text` is a scale factor, or heads a block of columns or a page."""
-    return bool(_SIGN_OF_DISPLAY.search(text))
+def is_display(text: str, options: Options) -> bool:
+    """Tells whether a line is a scale factor, or heads a variable, a block of columns or a page."""
+    has_labels = options.header is not None or options.columns is not None
+    if not _SIGN_OF_DISPLAY.search(text):
+        return not has_labels and bool(_NAME_ALONE.search(text))
+    if has_labels:
+        raise ContentError(
+            "it is MATLAB's or Octave's display, which has no labels; "
+            "leave out header (--header) and columns (--columns)"
+        )
+    return True
 
 
-def read_display(text: str, max_bytes: int) -> np.ndarray:
+def read_display(text: str, options: Options) -> np.ndarray:
     """Returns the displayed array, with the axes that `size` shows."""
     pages: dict[tuple[int, ...], list[np.ndarray]] = {}
     page: tuple[int, ...] = ()
     scale, width, num_entries, has_ended = 1.0, 0, 0, False
     announced = None
-    for heading, passage in _sections(text):
-        line = passage.first_number
+    for heading, passage, line in _sections(text):
         if heading["page"]:
             page = tuple(int(number) - 1 for number in heading["page"].split(",")[1:])
             scale, width, announced = 1.0, 0, None
@@ -60,13 +71,14 @@ def read_display(text: str, max_bytes: int) -> np.ndarray:
             announced = int(heading["first"]), int(heading["last"] or heading["first"])
         elif heading["name"]:
             has_ended = any(pages.values())
-        if not _has_numbers(passage):
+        if not _ROW.search(passage):
             continue
 
-        table = read_table(passage, None, max_bytes)
-        block = take_entries(table, list(table.filled_columns))
+        table = Table(passage, replace(options, header=0), line)
+        first = int(table.kinds.any(axis=0).argmax())
+        block = take_entries(table, list(range(first, table.width)), options)
         num_entries += block.size
-        check_size("the table", 16 * num_entries, max_bytes)
+        check_size("the table", 16 * num_entries, options.max_bytes)
         blocks = pages.setdefault(page, [])
         if has_ended or (blocks and not announced):
             raise ContentError(f"a second array starts at line {line}; keep one in each file")
@@ -86,21 +98,16 @@ def read_display(text: str, max_bytes: int) -> np.ndarray:
     return _join_pages({page: np.hstack(blocks) for page, blocks in pages.items()})
 
 
-def _sections(text: str) -> Iterator[tuple[re.Match[str], Passage]]:
-    """Yields each heading with the text up to the next. Text before the first has a blank one."""
+def _sections(text: str) -> Iterator[tuple[re.Match[str], str, int]]:
+    """Yields each heading, the text up to the next, and its line. The first heading is blank."""
     blank = _HEADING.match(">>")
     assert blank
     heading, start, number = blank, 0, 1
     for following in _HEADING.finditer(text):
         passage = text[start : following.start()]
-        yield heading, Passage(passage, number)
+        yield heading, passage, number
         heading, start, number = following, following.end(), number + passage.count("\n")
-    yield heading, Passage(text[start:], number)
-
-
-def _has_numbers(passage: Passage) -> bool:
-    """Tells rows from remarks such as "4x3 complex double"."""
-    return any(_ROW.match(line) for _, line in passage.lines())
+    yield heading, text[start:], number
 
 
 def _join_pages(pages: dict[tuple[int, ...], np.ndarray]) -> np.ndarray:

@@ -1,27 +1,24 @@
-"""What the titles of a table's columns say about them."""
+"""What the titles of columns and the names of rows say."""
 
 import re
 
-from keras_dufp.files.errors import ContentError
-from keras_dufp.files.parts import Pair, cartesian_pairs, polar_pairs, words_of
+from keras_dufp.files.parts import CARTESIAN, Parts, cartesian_pairs, polar_pairs, words_of
 
-_INDEX = re.compile(
-    r"#|unnamed: ?\d[\w.]*|level_\d+|(.*[^a-z])?(id|idx|index)|"
-    r"(user|ue|antenna|ant|element|row|tx|rx|sample|drop|site|subcarrier)?[ _]?(no\.?|nr|number)?",
+_NUMBERED = "user|ue|antenna|ant|element|tx|rx"
+NUMBERED_ROW = re.compile(rf"({_NUMBERED}|u)[a-z_ .#]*\d+", re.IGNORECASE)
+NUMBER = re.compile(r"(?:(?<!\w)-)?\d+(?:\.\d+)?")
+INDEX = re.compile(
+    r"#|unnamed: ?\d[\w.]*|level_\d+|(.*[^a-z])?(id|idx|index)|no\.?|nr|number|name|"
+    rf"({_NUMBERED}|row|sample|drop|site|subcarrier)[ _]?(no\.?|nr|number)?",
     re.IGNORECASE,
 )
+SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 _OTHER_DATA = re.compile(
     r"[xyz]|p[xyz]|pos[xyz]?|position|loc|location|coord|lat|latitude|lon|lng|longitude|alt|"
     r"altitude|height|dist|distance|range|az|azimuth|elevation|angle|ao[ad]|speed|velocity|t|time|"
     r"timestamp|date|delay|freq|frequency|snr|sinr|rssi|rsrp|noise|power|pathloss|loss|los|label|"
-    r"weight|id|idx|index"
+    r"weight"
 )
-_IMAGINARY = {"im", "imag", "imaginary"}
-
-
-def is_index(title: str) -> bool:
-    """Tells whether a title is one for row numbers. An empty one is not."""
-    return bool(title and _INDEX.fullmatch(title))
 
 
 def is_other_data(title: str) -> bool:
@@ -30,21 +27,16 @@ def is_other_data(title: str) -> bool:
 
 
 def stem(title: str) -> str:
-    """Returns what "user 2" and "user 3", or "a" and "b", have in common."""
-    return re.sub(r"\d+|(?<![a-z])[a-z]$", "", title.lower())
+    """Returns what "user 2" and "user 3" have in common, with a 0 for each number."""
+    return NUMBER.sub("0", title.lower())
 
 
-def titled_pairs(titles: list[str]) -> list[Pair]:
-    """Returns the columns that are titled as the two parts of each entry."""
-    pairs = max(cartesian_pairs(titles), polar_pairs(titles), key=len)
-    paired = {column for first, second, _ in pairs for column in (first, second)}
-    stems = {stem(titles[column]) for column in paired} - {""}
-    for column, title in enumerate(titles):
-        if column not in paired and (stem(title) in stems or _IMAGINARY & set(words_of(title))):
-            raise ContentError(
-                f"the column {title!r} holds one part of a complex number, and no title names the "
-                "other; title both alike, as in re1,im1, or write each entry as 1.5-2i"
-            )
-    if len({parts for _, _, parts in pairs}) > 1:
-        raise ContentError("the titles of its columns give different units; use the same in all")
-    return pairs
+def counts_up(numbers: list) -> bool:
+    """Tells whether these are 0, 1, 2 and so on, or the same from 1."""
+    return any(numbers == list(range(start, start + len(numbers))) for start in (0, 1))
+
+
+def titled_pairs(titles: list[str]) -> list[tuple[int, int, Parts]]:
+    """Returns the positions of the titles that name the two parts of an entry."""
+    cartesian = [(real, imag, CARTESIAN) for real, imag, _ in cartesian_pairs(titles)]
+    return max(cartesian, polar_pairs(titles), key=len)
