@@ -28,8 +28,9 @@ def choose(nodes: Sequence[Node], options: Options) -> StoredArray:
     arrays = join_pairs([array for array in flatten(nodes, key) if not array.is_logical])
     arrays = _with_polar_pairs(arrays, options)
     if key is None:
-        # A predicted channel is saved with its covariance beside it.
-        arrays = [array for array in arrays if array.key != COVARIANCE_KEY] or arrays
+        # Our results are saved with these beside them.
+        beside = {COVARIANCE_KEY, *_BESIDE_BEAMFORMERS}
+        arrays = [array for array in arrays if array.key not in beside] or arrays
         return _readable(_only_candidate(arrays))
     if "+" in key and not _matches(arrays, key):
         return _readable(_pair_by_key(arrays, key, options))
@@ -52,6 +53,8 @@ def choose_companion(what: str, nodes: Sequence[Node], key: str | None) -> Store
     else:
         arrays = join_pairs([array for array in arrays if not array.is_logical])
         preferred = [arrays]
+    if key is None and what == "covariance" and are_our_results(nodes):
+        key = COVARIANCE_KEY
     if key is not None:
         return _readable(_by_key(arrays, key))
     preferred.insert(

@@ -90,3 +90,18 @@ def test_rates_beside_beamformers(tmp_path):
         with pytest.raises(ValueError, match=cause):
             save_results(tmp_path / name, "paper", beamformers=V, per_user={"rates": values})
     assert [path.name for path in tmp_path.iterdir()] == ["v.mat"]
+
+
+@pytest.mark.filterwarnings("ignore:.*h5read")
+@pytest.mark.parametrize("suffix", NAMED_ARRAY_SUFFIXES)
+@pytest.mark.parametrize("layout", ["paper", "sionna", "matlab"])
+@pytest.mark.parametrize("shape", [(1, 1), (2, 3, 3), (2, 1, 2, 2, 3, 3, 3)])
+def test_our_results_of_any_shape_need_no_argument(tmp_path, suffix, layout, shape):
+    X, covariance = random_channels(*shape), random_channels(*shape, shape[-1])
+    save_results(path := tmp_path / f"p{suffix}", layout, channels=X, error_covariance=covariance)
+    assert_array_equal(load_channels(path, layout).reshape(shape), X)
+    assert_array_equal(read_covariance(path, layout), covariance)
+    rates = {"outage_rates": abs(X[..., 0, :])}
+    save_results(path := tmp_path / f"v{suffix}", layout, beamformers=X, per_user=rates)
+    expected = X if layout == "paper" else X.conj().swapaxes(-2, -1)
+    assert_array_equal(load_channels(path, layout).reshape(shape), expected)
