@@ -124,9 +124,13 @@ def test_unclear_text_is_refused(path, text, cause):
     assert cause in refusal(path)
 
 
-@pytest.mark.parametrize("delimiter", ", ")
-def test_rows_of_thousands_of_users(path, delimiter):
-    np.savetxt(path, wide := np.tile(H[0], 2000), delimiter=delimiter)
+@pytest.mark.parametrize("delimiter", [",", ", ", ";", " ", "\t"])
+@pytest.mark.parametrize("point", ".,")
+def test_rows_of_thousands_of_users(path, delimiter, point):
+    wide = np.tile(H[0], 6000)
+    quote = '"' * (point in delimiter)
+    cells = [[f"{quote}{z}{quote}".replace(".", point) for z in row] for row in wide]
+    path.write_text("\n".join(map(delimiter.join, cells)))
     assert_array_equal(load_quietly(path), [wide])
 
 

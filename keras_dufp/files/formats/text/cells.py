@@ -61,7 +61,9 @@ def delimiter_of(lines: list[str], decimal: str | None) -> str:
 
     def fits(line: str, delimiter: str) -> bool:
         cells = split(re.sub(_GROUPING, "", line[:_SAMPLED_CHARACTERS]), delimiter)
-        cells = [cell for cell in cells[: -1 if len(line) > _SAMPLED_CHARACTERS else None] if cell]
+        if len(line) > _SAMPLED_CHARACTERS:
+            cells = cells[:-1] or cells
+        cells = [cell for cell in cells if cell]
         kinds = kinds_of(cells)
         if delimiter != " ":
             return len(cells) > 1 and max(kinds) >= BROKEN and not cells[0].endswith(",")
