@@ -61,6 +61,15 @@ def test_mask_as_text(tmp_path, dtype, labels):
     assert_array_equal(read_mask(tmp_path / "m.csv", "matlab"), mask)
 
 
+def test_a_covariance_with_titles_out_of_order_is_refused(tmp_path):
+    table = pd.DataFrame(C[0, 0], columns=["ant3", "ant1", "ant2", "ant4"])
+    table.to_csv(path := tmp_path / "c.csv", index=False)
+    with pytest.raises(ValueError, match="labels are out of order"):
+        read_covariance(path, "paper")
+    table.to_csv(path, index=False, header=False)
+    assert_array_equal(read_covariance(path, "paper"), C[0, 0])
+
+
 def test_mask_of_other_numbers_is_refused(tmp_path):
     np.save(tmp_path / "m.npy", [[0, 2]])
     with pytest.raises(ValueError, match="holds 2"):

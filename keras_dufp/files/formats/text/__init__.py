@@ -46,7 +46,7 @@ def read_text(path: Path, options: Options) -> StoredArray:
     remarks = [f"column {title!r} is left out as other data" for title in left_out]
     names = {"rows": row_labels(table, columns), "columns": [titles[c] for c in pairs or columns]}
     for axis, what in enumerate(names):
-        if order := order_of(names[what], columns):
+        if order := order_of(names[what], columns, options):
             values = values.take(order, axis)
             remarks.append(f"the {what} are put in the order of their labels")
     return replace(in_memory("", values, parts), remark="; ".join(remarks))

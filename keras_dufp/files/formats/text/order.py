@@ -3,14 +3,19 @@
 from keras_dufp.files.errors import ContentError
 from keras_dufp.files.formats.text.table import Table
 from keras_dufp.files.formats.text.titles import NUMBER, NUMBERED_ROW, counts_up, stem
-from keras_dufp.files.options import spelled_columns
+from keras_dufp.files.options import Options, spelled_columns
 
 
-def order_of(labels: list[str], columns: list[int]) -> list[int] | None:
+def order_of(labels: list[str], columns: list[int], options: Options) -> list[int] | None:
     """Returns the order that `labels` give, unless they have it already or give none."""
     numbers = [tuple(map(float, NUMBER.findall(label))) for label in labels]
     if len(set(map(stem, labels))) > 1 or numbers == sorted(numbers):
         return None
+    if options.is_companion:
+        # Nothing shows whether the channels were read in this order or in that of their labels.
+        raise ContentError(
+            "its labels are out of order; sort it as the channels are, or remove them"
+        )
     varying = [each for each in zip(*sorted(numbers), strict=True) if len(set(each)) > 1]
     if len(varying) == 1 and counts_up(list(varying[0])):
         return sorted(range(len(labels)), key=numbers.__getitem__)

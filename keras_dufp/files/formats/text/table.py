@@ -81,7 +81,7 @@ class Table:
             for found, value in map(cached, cells):
                 kinds.append(found)
                 parts.extend((value.real, value.imag))
-        if max(kinds, default=kind.EMPTY) <= kind.WORD:
+        if set(kinds) <= {kind.EMPTY, kind.WORD, kind.UNIT}:
             where = f" below its {self.header} rows of header" if self.header else ""
             raise ContentError(
                 f"it holds no matrix of numbers{where}; write one row a line, as in 1.5-2i,3+4i"
