@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Iterator
 from functools import lru_cache
 from itertools import islice
+from operator import itemgetter
 
 import numpy as np
 
@@ -19,7 +20,8 @@ from keras_dufp.files.options import Options
 _SAMPLED_LINES, _MOST_TITLE_LEVELS = 40, 8
 # "#VALUE!" is a spreadsheet's broken cell, and "#," the title of an index column.
 _SKIPPED = re.compile(r"""[\s,;|"]*$|\s*"?(#(?![A-Z/]+[!?0A]|\s*[,;\t])|%|```|sep=.)""")
-_LINE = re.compile(r"^.*$", re.MULTILINE)
+# A cell in quotes may hold line breaks.
+_LINE = re.compile(r'^(?:[^"\n]++|(?<![^,;\t|\n])"(?:[^"]++|"")*+"(?![^,;\t|\n])|")*+$', re.M)
 
 
 class Table:
@@ -69,8 +71,11 @@ class Table:
         return split(line.lstrip("#% "), self.delimiter) if line.startswith(("#", "%")) else []
 
     def _lines(self) -> Iterator[tuple[int, str]]:
-        numbered = enumerate(_LINE.finditer(self.text), self._first_number)
-        return ((number, line[0]) for number, line in numbered if not _SKIPPED.match(line[0]))
+        number = self._first_number
+        for line in map(itemgetter(0), _LINE.finditer(self.text)):
+            if not _SKIPPED.match(line):
+                yield number, line.replace("\n", " ")
+            number += 1 + line.count("\n")
 
     def _parsed(self, options: Options) -> tuple[np.ndarray, np.ndarray]:
         kinds, parts, lengths = array("B"), array("d"), array("i")
