@@ -1,7 +1,5 @@
 """Inverses by Gauss-Jordan elimination."""
 
-from collections.abc import Callable
-
 import numpy as np
 import tensorflow as tf
 
@@ -47,29 +45,33 @@ def _complex(*tensors: tf.Tensor) -> list[Matrix]:
     return [Matrix(data, Layout.LAST, True) for data in tensors]
 
 
-@custom_gradient
-def _inverse(gram: tf.Tensor, load: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-    inverse = named("loaded_inverse", -_sweeps(gram, load), gram, load)
+def _inverse(gram: tf.Tensor, load: tf.Tensor) -> tf.Tensor:
+    return _as_inverse(named("loaded_inverse", -_sweeps(gram, load), gram, load), gram, load)
 
+
+def _as_inverse(inverse: tf.Tensor, gram: tf.Tensor, load: tf.Tensor) -> tf.Tensor:
     def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         x, up = _complex(inverse, upstream)
         by_gram = -(x @ (up @ x))
         return by_gram.data, by_gram.diagonal.real.data
 
-    return inverse, gradient
+    # The gradient reads the result, and so has the right gradient itself.
+    inverse = custom_gradient(lambda *_: (inverse, gradient))(gram, load)
+    return inverse
 
 
-@custom_gradient
-def _solution(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+def _solution(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     sides = [gram.shape[COLUMNS], right.shape[COLUMNS]]
     swept, solution = tf.split(_sweeps(gram, load, right), sides, COLUMNS)
+    inverse = _as_inverse(-swept, gram, load)
 
     def gradient(upstream: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        inverse, x, up = _complex(-swept, solution, upstream)
-        by_gram = -(inverse @ up @ x.adjoint)
-        return by_gram.data, by_gram.diagonal.real.data, (inverse @ up).data
+        a, x, up = _complex(inverse, solution, upstream)
+        by_gram = -(a @ up @ x.adjoint)
+        return by_gram.data, by_gram.diagonal.real.data, (a @ up).data
 
-    return named("loaded_solve", solution, gram, load, right), gradient
+    solution = custom_gradient(lambda *_: (solution, gradient))(gram, load, right)
+    return named("loaded_solve", solution, gram, load, right)
 
 
 def _sweeps(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor | None = None) -> tf.Tensor:
@@ -77,7 +79,7 @@ def _sweeps(gram: tf.Tensor, load: tf.Tensor, right: tf.Tensor | None = None) ->
 
     With only entrywise operations they vectorise across the batch, and every export runs them.
     """
-    size, dtype = gram.shape[COLUMNS], gram.dtype
+    size, dtype, load = gram.shape[COLUMNS], gram.dtype, tf.stop_gradient(load)
     loaded = gram + constant(np.eye(size, dtype=complex), dtype).data * load
     loaded = loaded if right is None else tf.concat([loaded, right], COLUMNS)
     width = loaded.shape[COLUMNS]

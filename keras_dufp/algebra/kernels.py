@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra.layout import LANES
-from keras_dufp.algebra.tracing import custom_gradient, for_converters, stored, under_xla
+from keras_dufp.algebra.tracing import custom_gradient, runtime_rounds, stored, under_xla
 
 ROWS, COLUMNS = 1, 2
 
@@ -109,6 +109,8 @@ def operator(x: tf.Tensor) -> tf.Tensor:
 
 def rounds_products() -> bool:
     """Whether `matmul` may round float32 factors to the 10 bits of TF32."""
+    if (rounds := runtime_rounds()) is not None:
+        return rounds
     return _has_recent_gpu() and tf.config.experimental.tensor_float_32_execution_enabled()
 
 
@@ -120,7 +122,7 @@ def _has_recent_gpu() -> bool:
 
 def exact_matmul(a: tf.Tensor, b: tf.Tensor, *transposes: bool) -> tf.Tensor:
     """TF32 is too coarse for nulls, and has no switch but a global one. It spares float64."""
-    if a.dtype != tf.float32 or for_converters() or not rounds_products():
+    if a.dtype != tf.float32 or not rounds_products():
         return tf.matmul(a, b, *transposes)
     return tf.cast(tf.matmul(tf.cast(a, tf.float64), tf.cast(b, tf.float64), *transposes), a.dtype)
 

@@ -4,9 +4,8 @@ The C export then runs the groups side by side in a vector. What they need from 
 named step, which only that export can carry out.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 import tensorflow as tf
@@ -14,24 +13,20 @@ import tensorflow as tf
 from keras_dufp.algebra.bands import Bands, across
 from keras_dufp.algebra.matrix import Matrix
 from keras_dufp.algebra.names import named
+from keras_dufp.algebra.tracing import mark, marked
 
 _NAMES = {tf.reduce_sum: "sum_of_groups", tf.reduce_max: "maximum_of_groups"}
-_carrier: ContextVar[Bands | None] = ContextVar("carrier", default=None)
+_CARRIER = "dufp_carrier"
 
 
-@contextmanager
-def one_group_of(carrier: Bands | None) -> Iterator[None]:
-    """Within it, a channel's bands are one whole group of this carrier."""
-    token = _carrier.set(carrier)
-    try:
-        yield
-    finally:
-        _carrier.reset(token)
+def one_group_of(carrier: Bands | None) -> AbstractContextManager[None]:
+    """In the graph that is being traced, a channel's bands are one whole group of this carrier."""
+    return marked(_CARRIER, carrier)
 
 
 def bands_of(length: int, size: int) -> Bands:
     """Those of a channel with `length` bands."""
-    carrier = _carrier.get()
+    carrier = mark(_CARRIER)
     return Bands(length, min(size, length)) if carrier is None else _OneGroup(*carrier)
 
 

@@ -7,7 +7,6 @@ import contextlib
 import functools
 import hashlib
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -22,40 +21,11 @@ Program = Callable[[list[tf.Tensor]], Sequence[tf.Tensor]]
 
 def can_run_directly(needs_gradients: bool, has_variables: bool) -> bool:
     """No tape sees a program run, no graph can hold one, and it runs where its variables are."""
-    if not (tf.executing_eagerly() and _interfaces_work()):
+    if not tf.executing_eagerly():
         return False
     if has_variables and private.eager_context().device_name:
         return False
     return not (needs_gradients and private.could_possibly_record())
-
-
-@functools.cache
-def _interfaces_work() -> bool:
-    """Whether each private interface of this module is there, and does what it did."""
-    try:
-        value = np.arange(2, dtype="float32")
-        plain, compiled = (
-            tf.function(lambda x: -x, jit_compile=flag, autograph=False).get_concrete_function(
-                tf.TensorSpec([2])
-            )
-            for flag in (None, True)
-        )
-        with device_scope()():
-            results = [
-                program([as_tensor(value)])[0]
-                for program in (program_of(plain), restored(serialised(plain), []))
-            ]
-        private.could_possibly_record()
-        if is_compiled(compiled) and all(np.array_equal(memoryview(x), -value) for x in results):
-            return True
-    except Exception:
-        pass
-    warnings.warn(
-        f"TensorFlow {tf.__version__} has changed a private interface. Results stay the same, but "
-        "small calls are slower, and `keep_compiled` keeps nothing.",
-        stacklevel=2,
-    )
-    return False
 
 
 def as_tensor(value: np.ndarray | np.generic) -> tf.Tensor:

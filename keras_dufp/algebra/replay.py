@@ -5,23 +5,20 @@ So functions that differ only in their constants and variables share all that is
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import tensorflow as tf
 
 from keras_dufp.algebra.subgraphs import called_graph
+from keras_dufp.algebra.tracing import open_graphs, without_gradients
 
 _CALLS = ("PartitionedCall", "StatefulPartitionedCall")
 # With a variable's value in place of its handle, these read it.
 _READS = {"ReadVariableOp": "Identity", "ResourceGather": "Gather"}
 # In the names of a program's operations, and of those of its gradient.
 SCOPE = "dufp_objective"
-
-_noted: ContextVar[dict | None] = ContextVar("noted", default=None)
 
 
 class Unreplayable(Exception):
@@ -50,8 +47,9 @@ class Program:
 
     def __call__(self, inputs: Sequence[tf.Tensor], values: tf.Tensor) -> tf.Tensor:
         """It computes in the type of `values`, whichever it was traced in."""
-        if (noted := _noted.get()) is not None:
-            noted[self] = [x.shape for x in (*inputs, values)]
+        # The last two are the global graph and eager execution.
+        for graph in open_graphs()[:-2] if without_gradients() else ():
+            graph.add_to_collection(SCOPE, (self, [x.shape for x in (*inputs, values)]))
         with tf.name_scope(SCOPE):
             return self._run(inputs, values)
 
@@ -75,15 +73,9 @@ class Program:
         return results[self.result]
 
 
-@contextmanager
-def noting_programs() -> Iterator[dict[Program, list[tf.TensorShape]]]:
-    """Collects the programs that are called within it, with the shapes of inputs and numbers."""
-    noted: dict[Program, list[tf.TensorShape]] = {}
-    token = _noted.set(noted)
-    try:
-        yield noted
-    finally:
-        _noted.reset(token)
+def programs_in(graph: tf.Graph) -> dict[Program, list[tf.TensorShape]]:
+    """Those that an export's graph calls, with the shapes of their inputs and numbers."""
+    return dict(graph.get_collection(SCOPE))
 
 
 def program_of(function: Any) -> tuple[Program, list[Any]]:

@@ -9,7 +9,7 @@ from keras_dufp.algebra import folds
 from keras_dufp.algebra.layout import Layout, suiting
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.matrix import Matrix
-from keras_dufp.algebra.tracing import exporting, stored
+from keras_dufp.algebra.tracing import exporting, first_order, stored
 
 _MOST_SAMPLES_PER_BLOCK = 100
 
@@ -28,12 +28,12 @@ def over_samples(
 
     @tf.custom_gradient
     def run(samples: tf.Tensor, *data: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-        def gradient(upstream: tf.Tensor) -> list[tf.Tensor | None]:
-            up = tf.convert_to_tensor(upstream)
-            return [None, *_gradients(function, kinds, data, samples, up, columns)]
+        fixed, drawn = tuple(map(tf.stop_gradient, data)), tf.stop_gradient(samples)
 
-        fixed = tuple(map(tf.stop_gradient, data))
-        return _values(function, kinds, fixed, tf.stop_gradient(samples)), gradient
+        def gradient(upstream: tf.Tensor) -> list[tf.Tensor | None]:
+            return [None, *_gradients(function, kinds, fixed, drawn, upstream, columns)]
+
+        return _values(function, kinds, fixed, drawn), first_order(gradient, *data)
 
     return run(samples.data, *(x.laid_out(Layout.FIRST).data for x in inputs))
 

@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_dufp.algebra.loops import fused, repeat
 from keras_dufp.algebra.matrix import Matrix, pack
 from keras_dufp.algebra.span import Span
+from keras_dufp.algebra.tracing import first_order
 
 _BISECTIONS = 50
 # Eigenvalues this far under the largest are rounding errors of zeros.
@@ -44,9 +45,8 @@ def _solve(
     """`Y = (gram + mu I)^-1 target`, whose power is `tr(Y^H gram Y)` or `tr(Y^H Y)`."""
 
     @tf.custom_gradient
-    def solve(
-        gram: tf.Tensor, target: tf.Tensor, least_load: tf.Tensor
-    ) -> tuple[tf.Tensor, Callable]:
+    def solve(*inputs: tf.Tensor) -> tuple[tf.Tensor, Callable]:
+        gram, target, least_load = map(tf.stop_gradient, inputs)
         # Outside XLA this is several times faster.
         values, vectors = tf.linalg.eigh(gram)
         rotated = tf.matmul(vectors, target, adjoint_a=True)
@@ -70,7 +70,7 @@ def _solve(
             by_gram = tf.matmul(left, solution, adjoint_b=True)
             return by_gram, by_target, tf.where(limited, tf.zeros_like(by_load), by_load)
 
-        return solution, gradient
+        return solution, first_order(gradient, *inputs)
 
     return solve(gram, target, least_load)
 
@@ -102,6 +102,7 @@ def _scales(
         return tf.where(over, middle, low), tf.where(over, high, middle)
 
     greatest = tf.maximum(tf.sqrt(tf.reduce_sum(energy, 0)), least)
-    load = repeat(_BISECTIONS, halve, (least, greatest))[1]
+    # Under two tapes TensorFlow would keep the loop's history, which cannot leave XLA.
+    load = tf.stop_gradient(repeat(_BISECTIONS, halve, (least, greatest))[1])
     scales = tf.transpose(1 / (values + load))[..., None]
     return tf.cast(scales, rotated.dtype), over_limit(least)

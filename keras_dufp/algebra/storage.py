@@ -7,6 +7,7 @@ from typing import Any, Self, TypeVar
 import tensorflow as tf
 
 from keras_dufp.algebra import layout as layouts
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.algebra.kernels import COLUMNS, ROWS
 from keras_dufp.algebra.layout import Layout
 from keras_dufp.algebra.tracing import for_converters, open_graphs, stored, stored_in_order
@@ -46,6 +47,7 @@ class Packed:
     def __init__(
         self, data: tf.Tensor, layout: Layout, is_complex: bool = False, settled: bool = False
     ) -> None:
+        refuse_fork()
         self.data, self.layout, self.is_complex, self._settled = data, layout, is_complex, settled
         self.rows: int = data.shape[ROWS] // (1 + is_complex)
         self.columns: int = data.shape[COLUMNS]

@@ -2,8 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import tensorflow as tf
@@ -11,25 +10,46 @@ import tensorflow as tf
 from keras_dufp.algebra import private
 from keras_dufp.algebra.results import nested_as, present
 
-_exporting = ContextVar("exporting", default=False)
+_EXPORTING, _ROUNDING = "dufp_exporting", "dufp_rounding"
 
 
 @contextmanager
-def exporting() -> Iterator[None]:
-    """Trace for inference alone. Another program would have none of our gradient functions."""
-    token = _exporting.set(True)
+def marked(key: str, value: Any) -> Iterator[None]:
+    """Marks the graph that is being traced. Its loops and functions inherit its collections."""
+    marks = [] if tf.executing_eagerly() else tf.compat.v1.get_collection_ref(key)
+    marks.append(value)
     try:
         yield
     finally:
-        _exporting.reset(token)
+        marks.pop()
+
+
+def mark(key: str, default: Any = None) -> Any:
+    marks = [] if tf.executing_eagerly() else tf.compat.v1.get_collection(key)
+    return marks[-1] if marks else default
+
+
+def exporting() -> AbstractContextManager[None]:
+    """This graph is for inference alone. Another program has none of our gradient functions."""
+    return marked(_EXPORTING, True)
+
+
+def for_runtime(rounds: bool) -> AbstractContextManager[None]:
+    """This graph runs elsewhere, in a runtime that may round products to TF32 or never does."""
+    return marked(_ROUNDING, rounds)
 
 
 def under_xla() -> bool:
-    return None not in (private.barrier, private.xla_context) and private.xla_context() is not None
+    return private.xla_context() is not None
 
 
 def without_gradients() -> bool:
-    return _exporting.get()
+    return mark(_EXPORTING, False)
+
+
+def runtime_rounds() -> bool | None:
+    """What `for_runtime` was told, or None for a graph that runs here."""
+    return mark(_ROUNDING)
 
 
 def open_graphs() -> list[Any]:
@@ -43,7 +63,7 @@ def open_graphs() -> list[Any]:
 
 def for_converters() -> bool:
     """Whether the graph may go to ONNX or LiteRT, which lack tensor lists."""
-    return _exporting.get() and not under_xla()
+    return without_gradients() and not under_xla()
 
 
 def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
@@ -52,9 +72,33 @@ def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
 
     @functools.wraps(function)
     def wrapped(*inputs: tf.Tensor) -> tf.Tensor:
-        return function(*inputs)[0] if _exporting.get() else with_gradient(*inputs)
+        return function(*inputs)[0] if without_gradients() else with_gradient(*inputs)
 
     return wrapped
+
+
+def first_order(gradient: Callable[..., Any], *inputs: tf.Tensor) -> Callable[..., Any]:
+    """A gradient function of `inputs` that refuses to be differentiated. Else that may give 0."""
+
+    def refuse(*_: tf.Tensor) -> None:
+        raise RuntimeError(
+            "keras-dufp gives no second derivative of a compiled solver, a baseline or a score "
+            "over draws. Take the gradient outside any other `GradientTape`."
+        )
+
+    def guarded(*upstream: tf.Tensor | None) -> Any:
+        given, found = [tf.convert_to_tensor(x) for x in present(upstream)], None
+
+        @tf.custom_gradient
+        def run(*_: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:
+            nonlocal found
+            found = gradient(*nested_as(upstream, map(tf.stop_gradient, given)))
+            return present(found), refuse
+
+        slopes = run(*given, *inputs)
+        return nested_as(found, slopes)
+
+    return guarded
 
 
 class compiled:
@@ -79,7 +123,10 @@ class compiled:
             return [next(found) if _has_slope(x) else None for x in inputs]
 
         self.without_gradient, self._backward = forward, backward
-        self._forward = tf.function(forward, jit_compile=True, autograph=False)
+        # The argument only keeps the traces for other runtimes apart.
+        self._forward = functools.cache(
+            lambda _: tf.function(forward, jit_compile=True, autograph=False)
+        )
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves, results = tf.nest.flatten((args, kwargs)), None
@@ -90,14 +137,14 @@ class compiled:
             rest = map(tf.stop_gradient, inputs)
             given = [next(rest) if tf.is_tensor(x) else x for x in leaves]
             fixed = tf.nest.pack_sequence_as((args, kwargs), given)
-            results = self._forward(*fixed[0], **fixed[1])
+            results = self._forward(runtime_rounds())(*fixed[0], **fixed[1])
 
             def gradient(*upstream: tf.Tensor) -> list[tf.Tensor | None]:
                 pairs = zip(upstream, present(results), strict=True)
-                slopes = [tf.convert_to_tensor(up) for up, x in pairs if _has_slope(x)]
+                slopes = [up for up, x in pairs if _has_slope(x)]
                 return self._backward(fixed, slopes)
 
-            return present(results), gradient
+            return present(results), first_order(gradient, *inputs)
 
         outputs = run(*filter(tf.is_tensor, leaves))
         return nested_as(results, outputs)

@@ -4,16 +4,15 @@ XLA compiles once for each shape, so fixed chunks keep a new batch size from com
 They also bound memory, stay in cache, and run side by side on several cores.
 """
 
+import functools
 import math
-import threading
-import weakref
-from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.algebra.layout import carriers_per_chunk, chunk_size
 from keras_dufp.algebra.programs import can_run_directly
 from keras_dufp.algebra.results import nested_as, present
@@ -30,28 +29,9 @@ __all__ = ["Batched", "Problem"]
 MOST_PROGRAMS = 128
 
 
-class _Recent:
-    """Remembers a function's results. All of these together keep the `MOST_PROGRAMS` newest."""
-
-    _order: ClassVar[OrderedDict] = OrderedDict()
-    _lock = threading.Lock()
-
-    def __init__(self, make: Callable) -> None:
-        self._make = make
-        self._results: dict[tuple, Any] = {}
-        self._reference = weakref.ref(self)
-
-    def __call__(self, *key: Any) -> Any:
-        result = self._results.get(key) or self._make(*key)
-        with self._lock:
-            self._results[key] = result
-            self._order[self._reference, key] = None
-            self._order.move_to_end((self._reference, key))
-            while len(self._order) > MOST_PROGRAMS:
-                (reference, oldest), _ = self._order.popitem(last=False)
-                if owner := reference():
-                    owner._results.pop(oldest)
-        return result
+@functools.lru_cache(MOST_PROGRAMS)
+def _recent(make: Callable, *arguments: Any) -> Any:
+    return make(*arguments)
 
 
 class Batched:
@@ -82,9 +62,9 @@ class Batched:
         """
         self._overhead = overhead
         self._pads, self._has_variables = pads, shared is not dict and name is None
-        self._direct = _Recent(lambda plan: Direct(kernel, shared, plan, name))
+        self._direct = lambda plan: Direct(kernel, shared, plan, name)
         # The last argument only keeps graphs for XLA apart from the others.
-        self._graph = _Recent(lambda plan, rank, _: traced(kernel, shared, plan, rank))
+        self._graph = lambda plan, rank, _: traced(kernel, shared, plan, rank)
 
     def __call__(
         self,
@@ -93,6 +73,7 @@ class Batched:
         **options: Any,
     ) -> Any:
         """Tensors if any input is one, and otherwise NumPy arrays."""
+        refuse_fork()
         shape, rank = tuple(problem["channel"].shape), rank_of(problem)
         batch, users = shape[:-rank], shape[-1]
         if None in shape[-rank:]:
@@ -107,13 +88,13 @@ class Batched:
             problem |= {name: np.asarray(problem[name]) for name in tensors}
             padded = with_idle_users(problem) if self._pads else problem
             size = size or self._chunk_size(padded, count)
-            direct = self._direct(plan_of(padded, size, options))
+            direct = _recent(self._direct, plan_of(padded, size, options))
             arrays = direct(padded, options)
             arrays = arrays if padded is problem else without_idle_users(arrays, users)
             values = map(tf.constant, arrays) if tensors else (x[()] for x in arrays)
             return nested_as(direct.results, values)
         plan = plan_of(problem, size or self._chunk_size(problem, count), options)
-        results = self._graph(plan, len(batch), under_xla())(problem, options)
+        results = _recent(self._graph, plan, len(batch), under_xla())(problem, options)
         if not tensors and tf.executing_eagerly():
             return nested_as(results, (x.numpy() for x in present(results)))
         shaped = (tf.ensure_shape(x, [*batch, *x.shape[len(batch) :]]) for x in present(results))

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra.results import nested_as, present
-from keras_dufp.algebra.tracing import compiled, under_xla, without_gradients
+from keras_dufp.algebra.tracing import compiled, runtime_rounds, under_xla, without_gradients
 from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Plan, Problem, result_type, type_of
 
 Kernel = Callable[..., Any]
@@ -20,16 +20,16 @@ def traced(
     """A function of a problem with `rank` batch axes of any lengths, and of scalar options."""
     for_xla = under_xla()
 
-    # The last argument only keeps the graphs of exports, which have no gradients, apart.
+    # The last arguments only keep the graphs of exports apart.
     @functools.lru_cache(16)
-    def graph(constants: tuple[tuple[str, np.generic], ...], _: bool) -> Callable[..., Any]:
+    def graph(constants: tuple[tuple[str, np.generic], ...], *_: bool) -> Callable[..., Any]:
         return _graph(_for_xla(kernel, dict(constants)) if for_xla else kernel, shared, plan, rank)
 
     def call(problem: Problem, options: Mapping[str, Any]) -> Any:
         inputs = [_as_tensor(problem[name], dtype) for name, _, dtype in plan.arrays]
         scalars = {name: options[name] for name, _ in plan.scalars}
         known = tuple((name, x) for name, x in scalars.items() if for_xla and not tf.is_tensor(x))
-        return graph(known, without_gradients())(
+        return graph(known, without_gradients(), runtime_rounds())(
             *inputs, *map(tf.convert_to_tensor, scalars.values())
         )
 

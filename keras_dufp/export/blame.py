@@ -1,18 +1,14 @@
 """Finds the layer behind an operation that could not be exported."""
 
-import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from typing import Any
+from collections.abc import Sequence
 
 import keras
 import tensorflow as tf
 
 from keras_dufp.algebra.replay import SCOPE
-from keras_dufp.export.patching import wrapped
 
-_LABEL = re.compile(r"layer\.(\d+)\.")
+_LABEL = re.compile(r"layer\.(\d+)\.[\d_]*/")
 _SLOPE = re.compile(rf"{SCOPE}\w*/([A-Za-z0-9]+)(?:_\d+)?_grad")
 _LONGEST_REASON = 160
 _MOST_SUSPECTS = 3
@@ -42,17 +38,15 @@ class ExportFailure(Exception):
         return f"Cannot export this model to {target}: {reason}.{advice}"
 
 
-@contextmanager
-def labelled(layers: Sequence[keras.Layer]) -> Iterator[None]:
-    """Puts each layer's index into the names of the operations that it traces.
+def label_scopes(layers: Sequence[keras.Layer]) -> None:
+    """In the export's graph, which is being traced, each layer's scope has its index for a name.
 
-    Keras's own scopes are ambiguous: `dense_1` may be a layer, or the second call of `dense`.
+    Keras's own are ambiguous: `dense_1` may be a layer, or the second call of `dense`.
     """
-    with ExitStack() as stack:
-        for index, layer in enumerate(layers):
-            around = functools.partial(_in_scope, f"layer.{index}.")
-            stack.enter_context(wrapped(layer, "call", around))
-        yield
+    labels = {layer.name: f"layer.{index}." for index, layer in enumerate(layers)}
+    graph = tf.compat.v1.get_default_graph()
+    scope = graph.name_scope
+    graph.name_scope = lambda name: scope(labels.get(name, name))
 
 
 def label_of(name: str) -> str | None:
@@ -61,11 +55,6 @@ def label_of(name: str) -> str | None:
         return slope[0] if (slope := _SLOPE.search(name)) else SCOPE
     indices = _LABEL.findall(name)
     return f"layer.{indices[-1]}." if indices else None
-
-
-def _in_scope(label: str, call: Callable, /, *args: Any, **kwargs: Any) -> Any:
-    with tf.name_scope(label):
-        return call(*args, **kwargs)
 
 
 def _first_labels(text: str) -> list[int]:

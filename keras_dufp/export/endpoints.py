@@ -8,22 +8,32 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import exporting
+from keras_dufp.algebra import Bands, exporting
+from keras_dufp.algebra.one_group import one_group_of
+from keras_dufp.algebra.tracing import for_runtime
 from keras_dufp.export import blame, signature
 from keras_dufp.export.subject import Subject
 
 Parts = dict[str, tf.Tensor]
 
 
-def serve_real(subject: Subject, jit_compile: bool = False) -> Any:
-    """The model's call from real tensors to real tensors, traced for any batch."""
+def serve_real(
+    subject: Subject, rounds: bool, jit_compile: bool = False, bands: Bands | None = None
+) -> Any:
+    """The model's call from real tensors to real tensors, traced for any batch.
+
+    Args:
+        rounds: Whether the runtime may round the factors of float32 products, as on a GPU.
+        bands: The carrier, if `subject` takes one of its groups.
+    """
     variables = [*subject.model.variables, *subject.model.metrics_variables]
     values = [variable.numpy() for variable in variables]
 
     def solve(parts: Parts) -> Parts:
+        blame.label_scopes(subject.layers)
         # As constants, the weights live as long as a loaded function, even without its module.
         constants = list(zip(variables, map(tf.constant, values), strict=True))
-        with exporting(), keras.StatelessScope(constants), blame.labelled(subject.layers):
+        with exporting(), for_runtime(rounds), one_group_of(bands), keras.StatelessScope(constants):
             return signature.split(subject(signature.join(subject.inputs, parts)))
 
     return traced(solve, signature.real_specs(subject.inputs), jit_compile=jit_compile)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import keras
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.export import runtimes, writers
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.c import files as c_files
@@ -97,6 +98,7 @@ def export_model(
         ValueError: If the format cannot carry a layer or an operation of the `objective`, or the
             export differs from Keras or cannot be compared with it.
     """
+    refuse_fork()
     format = format or format_of(path)
     if format not in FORMATS:
         raise ValueError(f"`format` must be one of {FORMATS}. Received: format={format!r}")

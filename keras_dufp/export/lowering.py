@@ -56,7 +56,7 @@ def without_complex(op: tf.Operation, *inputs: Any) -> Any:
         return _FORMULAS[op.type](*inputs)
     if op.type in _RULES:
         return _RULES[op.type](op, *inputs)
-    raise ExportFailure(f"it has no complex {op.type}", tf.get_current_name_scope())
+    raise ExportFailure(f"it has no complex {op.type}", f"{tf.get_current_name_scope()}/")
 
 
 def _partwise(op: tf.Operation, *inputs: Any) -> list[Pair]:

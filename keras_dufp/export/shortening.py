@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.kernels import exact_matmul
 from keras_dufp.export.folding import folded
 from keras_dufp.export.rewriting import copy
 from keras_dufp.export.substitutes import plain_form
@@ -42,7 +43,7 @@ def _as_product(op: tf.Operation, x: tf.Tensor, axes: tf.Tensor) -> tf.Tensor | 
     if columns > 1:
         x = tf.transpose(_reshaped(x, tf.TensorShape([None, terms, columns])), [0, 2, 1])
     rows = _reshaped(x, tf.TensorShape([None, terms]))
-    return _reshaped(rows @ tf.constant(1.0, shape=[terms, 1]), shape)
+    return _reshaped(exact_matmul(rows, tf.constant(1.0, shape=[terms, 1])), shape)
 
 
 def _can_reshape(*shapes: tf.TensorShape) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.kernels import exact_matmul
 from keras_dufp.algebra.replay import SCOPE
 from keras_dufp.export import gradients
 
@@ -80,7 +81,7 @@ def _solved(op: tf.Operation, a: tf.Tensor, right: tf.Tensor | None = None) -> t
         row, pivot = (tf.reduce_sum(x * pick, -2, keepdims=True) for x in (system, column))
         system = (1 - pick) * (system - column * (row / pivot)) + pick * (row / pivot)
         picks.append(pick)
-    return tf.matmul(tf.concat(picks, -1), system, transpose_a=True)
+    return exact_matmul(tf.concat(picks, -1), system, True)
 
 
 def _first_greatest(column: tf.Tensor) -> tf.Tensor:

@@ -37,6 +37,12 @@ def verify(original: Original, run: Run, alone: bool = True) -> None:
         ExportFailure: If it does not run, or differs from Keras.
         NotChecked: If there was nothing to compare.
     """
+    # A GPU's TF32 would part the two by more than the tolerance.
+    with tf.device("CPU:0"):
+        _verify(original, run, alone)
+
+
+def _verify(original: Original, run: Run, alone: bool) -> None:
     rng, reason = np.random.default_rng(0), ""
     candidates = list(trials(original, rng))
     for inputs in candidates:

@@ -12,6 +12,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import replay
+from keras_dufp.algebra.tracing import for_runtime
 from keras_dufp.export import child, endpoints, isolation, objectives, refusals, workarounds
 from keras_dufp.export.blame import ExportFailure
 from keras_dufp.export.lowering import is_complex, without_complex
@@ -31,12 +32,12 @@ _BACKUPS_VARIABLE = "TF2ONNX_CATCH_ERRORS"
 
 
 def write_saved_model(subject: Subject, path: Path, jit_compile: bool) -> None:
-    plain = endpoints.serve_real(subject)
+    plain = endpoints.serve_real(subject, rounds=True)
     refusals.refuse_python(plain.get_concrete_function().graph)
     module = tf.Module()
     module.captured = list(plain.get_concrete_function().variables)
     signatures = {PLAIN_SIGNATURE: (plain := without_xla(plain))}
-    module.serve_real = endpoints.serve_real(subject, jit_compile=True) if jit_compile else plain
+    module.serve_real = endpoints.serve_real(subject, True, jit_compile) if jit_compile else plain
     module.serve = signatures["serve"] = endpoints.serve(subject, module.serve_real)
     if jit_compile:
         signatures[XLA_SIGNATURE] = module.serve_real
@@ -51,7 +52,7 @@ def write_onnx(subject: Subject, path: Path) -> None:
             "ONNX export needs tf2onnx. Run `pip install tf2onnx onnxruntime`, or "
             "`pip install '.[onnx]'` in the keras-dufp checkout."
         ) from error
-    _write_onnx(_real_function(subject, lambda x: _write_onnx(x, path)), path)
+    _write_onnx(_real_function(subject, True, lambda x: _write_onnx(x, path)), path)
 
 
 def _write_onnx(function: Any, path: Path) -> None:
@@ -77,7 +78,7 @@ def _write_onnx(function: Any, path: Path) -> None:
 def write_litert(subject: Subject, path: Path) -> None:
     if any(layer.variable_dtype in ("float64", "complex128") for layer in subject.layers):
         raise ValueError("LiteRT cannot compute in float64. Export a float32 model, or to ONNX.")
-    _write_litert(_real_function(subject, lambda x: _write_litert(x, path)), path)
+    _write_litert(_real_function(subject, False, lambda x: _write_litert(x, path)), path)
 
 
 def _write_litert(function: Any, path: Path) -> None:
@@ -92,21 +93,21 @@ def _write_litert(function: Any, path: Path) -> None:
             raise _litert_failure(str(error)) from None
 
 
-def _real_function(subject: Subject, try_out: Callable[[Any], None] = lambda _: None) -> Any:
+def _real_function(subject: Subject, rounds: bool, try_out: Callable[[Any], None]) -> Any:
     """`try_out` converts each objective of the user's first, which is quick."""
-    with replay.noting_programs() as programs:
-        function = endpoints.serve_real(subject)
-    refusals.refuse_prediction(function.get_concrete_function().graph)
-    for program, shapes in programs.items():
+
+    def real_and_short(op: tf.Operation, *inputs: Any) -> Any:
+        with for_runtime(rounds):
+            return (without_complex if is_complex(op) else shortened)(op, *inputs)
+
+    function = endpoints.serve_real(subject, rounds)
+    refusals.refuse_prediction(graph := function.get_concrete_function().graph)
+    for program, shapes in replay.programs_in(graph).items():
         try:
-            try_out(rewrite(objectives.with_slopes(program, shapes), _real_and_short))
+            try_out(rewrite(objectives.with_slopes(program, shapes), real_and_short))
         except ExportFailure as failure:
             raise ExportFailure(failure.reason, f"{failure.evidence} {replay.SCOPE}") from None
-    return rewrite(function, _real_and_short)
-
-
-def _real_and_short(op: tf.Operation, *inputs: Any) -> Any:
-    return (without_complex if is_complex(op) else shortened)(op, *inputs)
+    return rewrite(function, real_and_short)
 
 
 def _without_backups(convert: Callable[[], Any]) -> Any:

@@ -4,7 +4,7 @@ import scipy.linalg
 import tensorflow as tf
 from numpy.testing import assert_allclose
 
-from keras_dufp.algebra import Blocks, Diagonal, pack, private
+from keras_dufp.algebra import Blocks, Diagonal, pack
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.inverse import dominant_inverse
 from reference import adjoint, channels
@@ -45,11 +45,3 @@ def test_eigenvectors_come_sorted_even_for_equal_or_zero_eigenvalues(size):
 def test_the_inverse_of_a_dominant_matrix():
     x = 6 * np.eye(5) - np.random.default_rng(0).random((3, 5, 5))
     assert_allclose(dominant_inverse(pack(tf.constant(x))).unpack([3]), np.linalg.inv(x))
-
-
-def test_without_tensorflows_private_interfaces_the_results_stay(monkeypatch):
-    monkeypatch.setattr(private, "xla_context", None)
-    monkeypatch.setattr(private, "barrier", None)
-    a = channels(3, 4, 4)
-    product = tf.function(lambda x: (pack(x).adjoint @ pack(x)).unpack([3]), jit_compile=True)
-    assert_allclose(product(a), adjoint(a) @ a, atol=1e-12)

@@ -1,5 +1,6 @@
 """The direct path and the graph hand a kernel the same chunks."""
 
+import functools
 import threading
 
 import numpy as np
@@ -119,7 +120,9 @@ def test_values_and_the_axis_of_bands_need_no_new_program_and_old_programs_go(mo
     for noise, cap in (np.ones(1), 2.0), (np.ones((5, 1)), 2.5):
         assert np.allclose(dufp.rates(H, H, noise, bands_per_precoder=1, max_rate=cap), cap)
     assert len(traces) == 1
-    monkeypatch.setattr(batching, "MOST_PROGRAMS", 1)
+    monkeypatch.setattr(batching, "_recent", functools.lru_cache(1)(batching._recent.__wrapped__))
+    dufp.rates(H, H, bands_per_precoder=1, max_rate=2.0)
+    traces.clear()
     dufp.rates(H[:4], H[:4], bands_per_precoder=1, max_rate=2.0)
     dufp.rates(H, H, bands_per_precoder=1, max_rate=2.0)
-    assert len(traces) == 3
+    assert len(traces) == 2

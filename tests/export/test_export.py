@@ -122,17 +122,12 @@ CASES = {
 
 @pytest.fixture
 def check_formats(tmp_path, in_process, monkeypatch):
-    """Compares every format with Keras. What the three exports have in common runs only once."""
-    verify, lower, lowered = formats.verify, writers._real_function, []
-
-    def lowered_once(subject, _):
-        lowered[:] = lowered or [lower(subject)]
-        return lowered[0]
+    """Compares every format with Keras. The check of one stands for the others'."""
+    verify = formats.verify
 
     def check(model, channels, link, **sizes):
         expected = model({"channel": channels, **link} if link else channels).numpy()
         sizes |= {"bands": channels.shape[1]} if channels.ndim > 3 else {}
-        monkeypatch.setattr(writers, "_real_function", lowered_once)
         for suffix in SUFFIXES:
             monkeypatch.setattr(formats, "verify", verify if suffix == ".tflite" else Mock())
             dufp.export_model(model, tmp_path / f"m{suffix}", jit_compile=False, **sizes)
@@ -256,7 +251,8 @@ def test_short_sums_become_products_that_keep_infinity_in_its_place():
         return [tf.reduce_sum(x, 1), tf.reduce_sum(x, -1, keepdims=True), tf.reduce_sum(x, [2])]
 
     x = keras.Input((3, 4, 2))
-    function = writers._real_function(Subject(keras.Model(x, keras.layers.Lambda(sums)(x))))
+    model = keras.Model(x, keras.layers.Lambda(sums)(x))
+    function = writers._real_function(Subject(model), False, Mock())
     assert "Sum" not in {op.type for op in function.get_concrete_function().graph.get_operations()}
     values = np.arange(120, dtype="float32").reshape(5, 3, 4, 2)
     values[1, 2, 3, 0] = np.inf

@@ -4,10 +4,11 @@ import logging
 import sys
 from pathlib import Path
 
+import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from export_support import stack_of
+from export_support import Apply, stack_of
 
 import keras_dufp as dufp
 from keras_dufp.export import child, lowering, workarounds
@@ -63,6 +64,15 @@ def test_the_prediction_is_refused_by_name(tmp_path):
     for name in ("m.c", "m.onnx", "m.tflite"):
         message = refusal(model, tmp_path / name)
         assert "'step' (Apply)" in message and "`predict_channel` exports only as" in message
+
+
+@pytest.mark.parametrize("name", ["m.c", "m.onnx"])
+def test_the_error_tells_a_second_call_from_a_layer_of_that_name(name, tmp_path):
+    x = keras.Input((4, 3), dtype="complex64")
+    twice, other = Apply(tf.negative, name="step"), Apply(inverse, name="step_1")
+    assert "'step_1'" in refusal(keras.Model(x, other(twice(twice(x)))), tmp_path / name)
+    twice.function, other.function = inverse, tf.negative
+    assert "'step'" in refusal(keras.Model(x, other(twice(twice(x)))), tmp_path / name)
 
 
 def test_a_converters_real_mistake_is_caught(tmp_path, in_process, monkeypatch):

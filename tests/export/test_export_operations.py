@@ -87,7 +87,7 @@ OPERATIONS = {
 @pytest.mark.parametrize("name", [*OPERATIONS, "sign"])
 def test_the_real_form_gives_the_same(name):
     function = OPERATIONS.get(name, tf.sign)
-    lowered = rewrite(serve_real(Subject(stack_of(function), None, None)), without_complex)
+    lowered = rewrite(serve_real(Subject(stack_of(function), None, None), False), without_complex)
     assert "DT_COMPLEX" not in str(lowered.get_concrete_function().graph.as_graph_def())
     V = run_exports.as_complex(lowered(**feed_of(H)))
     assert_allclose(V, function(tf.constant(H)), rtol=1e-4, atol=1e-5)

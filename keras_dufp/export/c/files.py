@@ -7,7 +7,6 @@ from pathlib import Path
 import tensorflow as tf
 
 from keras_dufp.algebra import Bands
-from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.downlink.parameters import AXES
 from keras_dufp.export import endpoints
 from keras_dufp.export.c import library
@@ -40,8 +39,7 @@ class Files:
         stem, self._header_name = Path(path).stem, header_path(path).name
         name, bands, traced = function_name(stem), _groups_in_lanes(subject), copy.copy(subject)
         traced.inputs = Interface(name, subject.inputs, {}).of_one_group(bands).inputs
-        with one_group_of(bands):
-            function = endpoints.serve_real(traced).get_concrete_function()
+        function = endpoints.serve_real(traced, rounds=False, bands=bands).get_concrete_function()
         outputs = {x: _of_carrier(spec, bands) for x, spec in traced.outputs.items()}
         self.interface = Interface(name, subject.inputs, outputs)
         self.header = self.interface.header(stem)

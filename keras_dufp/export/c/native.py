@@ -12,9 +12,11 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Bands, compiled, exporting
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.algebra.programs import can_run_directly
 from keras_dufp.algebra.results import nested_as, present
+from keras_dufp.algebra.tracing import for_runtime
 from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
@@ -112,13 +114,13 @@ class Native:
                 self._values = values
 
     def _built(self, plan: Plan) -> "_Program":
+        refuse_fork()
         shape = _inputs(plan)[CHANNEL].shape
         bands = several_groups(dict(plan.sizes), shape) if self._splits else None
 
         def source() -> tuple[str, Any]:
             kernel = functools.partial(self._kernel, **self._shared())
-            with blame.labelled(self._layers()):
-                text, results = _source(kernel, plan, bands)
+            text, results = _source(kernel, plan, bands, self._layers())
             return text + _threads(len(present(results))), results
 
         def checked(text: str, results: Any) -> bytes:
@@ -195,21 +197,24 @@ def interface_for(plan: Plan) -> Interface:
 
 def source_for(kernel: Callable[[Problem], tf.Tensor], plan: Plan) -> str:
     """The C of a function from a chunk to its beamformers."""
-    return _source(kernel, plan, None)[0]
+    return _source(kernel, plan, None, [])[0]
 
 
 def _interface(plan: Plan, results: Any) -> Interface:
     return Interface("native", _inputs(plan), _by_name(results))
 
 
-def _source(kernel: Callable[[Problem], Any], plan: Plan, bands: Bands | None) -> tuple[str, Any]:
+def _source(
+    kernel: Callable[[Problem], Any], plan: Plan, bands: Bands | None, layers: list
+) -> tuple[str, Any]:
     """The C of a function of a chunk, and its results' specs. With `bands`, lanes hold groups."""
     inputs, results = Interface("native", _inputs(plan), {}).of_one_group(bands).inputs, None
 
     def solve(parts: endpoints.Parts) -> endpoints.Parts:
         nonlocal results
+        blame.label_scopes(layers)
         chunk = signature.join(inputs, parts) | dict(plan.sizes)
-        with exporting(), one_group_of(bands):
+        with exporting(), for_runtime(rounds=False), one_group_of(bands):
             results = kernel(chunk)
         return signature.split(_by_name(results))
 
