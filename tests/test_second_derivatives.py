@@ -62,5 +62,18 @@ def test_an_inverse_has_its_second_and_its_forward_derivative(function):
 )
 def test_the_others_are_refused(function, in_graph):
     second = derivative(derivative(along(function)))
-    with pytest.raises(RuntimeError, match="no second derivative"):
+    with pytest.raises(
+        (NotImplementedError, tf.errors.UnimplementedError), match="no second derivative"
+    ):
         (tf.function(second, autograph=False) if in_graph else second)(ZERO)
+
+
+def test_xla_names_the_refusal():
+    second = derivative(derivative(along(dufp.baselines.matched_filter)))
+    with pytest.raises(tf.errors.InvalidArgumentError, match="no_second_derivative"):
+        tf.function(second, autograph=False, jit_compile=True)(ZERO)
+
+
+def test_a_gradient_may_be_a_constant_of_an_outer_tape():
+    slope = derivative(along(dufp.baselines.matched_filter))
+    assert_allclose(derivative(lambda t: tf.stop_gradient(slope(t)) * t)(ZERO), slope(ZERO))

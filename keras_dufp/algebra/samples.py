@@ -6,10 +6,11 @@ from collections.abc import Callable, Sequence
 import tensorflow as tf
 
 from keras_dufp.algebra import folds
+from keras_dufp.algebra.first_order import first_order
 from keras_dufp.algebra.layout import Layout, suiting
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.matrix import Matrix
-from keras_dufp.algebra.tracing import exporting, first_order, stored
+from keras_dufp.algebra.tracing import exporting, stored
 
 _MOST_SAMPLES_PER_BLOCK = 100
 

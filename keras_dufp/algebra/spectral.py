@@ -8,10 +8,10 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_dufp.algebra.first_order import first_order
 from keras_dufp.algebra.loops import fused, repeat
 from keras_dufp.algebra.matrix import Matrix, pack
 from keras_dufp.algebra.span import Span
-from keras_dufp.algebra.tracing import first_order
 
 _BISECTIONS = 50
 # Eigenvalues this far under the largest are rounding errors of zeros.

@@ -8,6 +8,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import private
+from keras_dufp.algebra.first_order import first_order, has_slope
 from keras_dufp.algebra.results import nested_as, present
 
 _EXPORTING, _ROUNDING = "dufp_exporting", "dufp_rounding"
@@ -77,30 +78,6 @@ def custom_gradient(function: Callable[..., tuple]) -> Callable[..., tf.Tensor]:
     return wrapped
 
 
-def first_order(gradient: Callable[..., Any], *inputs: tf.Tensor) -> Callable[..., Any]:
-    """A gradient function of `inputs` that refuses to be differentiated. Else that may give 0."""
-
-    def refuse(*_: tf.Tensor) -> None:
-        raise RuntimeError(
-            "keras-dufp gives no second derivative of a compiled solver, a baseline or a score "
-            "over draws. Take the gradient outside any other `GradientTape`."
-        )
-
-    def guarded(*upstream: tf.Tensor | None) -> Any:
-        given, found = [tf.convert_to_tensor(x) for x in present(upstream)], None
-
-        @tf.custom_gradient
-        def run(*_: tf.Tensor) -> tuple[list[tf.Tensor], Callable]:
-            nonlocal found
-            found = gradient(*nested_as(upstream, map(tf.stop_gradient, given)))
-            return present(found), refuse
-
-        slopes = run(*given, *inputs)
-        return nested_as(found, slopes)
-
-    return guarded
-
-
 class compiled:
     """`function` under XLA, with a gradient that runs it again. It may give a nest of tensors.
 
@@ -117,10 +94,10 @@ class compiled:
         def backward(arguments: tuple, upstream: list[tf.Tensor]) -> list[tf.Tensor | None]:
             inputs = list(filter(tf.is_tensor, tf.nest.flatten(arguments)))
             with tf.GradientTape() as tape:
-                tape.watch(sources := list(filter(_has_slope, inputs)))
+                tape.watch(sources := list(filter(has_slope, inputs)))
                 results = present(function(*arguments[0], **arguments[1]))
-            found = iter(tape.gradient(list(filter(_has_slope, results)), sources, upstream))
-            return [next(found) if _has_slope(x) else None for x in inputs]
+            found = iter(tape.gradient(list(filter(has_slope, results)), sources, upstream))
+            return [next(found) if has_slope(x) else None for x in inputs]
 
         self.without_gradient, self._backward = forward, backward
         # The argument only keeps the traces for other runtimes apart.
@@ -141,17 +118,13 @@ class compiled:
 
             def gradient(*upstream: tf.Tensor) -> list[tf.Tensor | None]:
                 pairs = zip(upstream, present(results), strict=True)
-                slopes = [up for up, x in pairs if _has_slope(x)]
+                slopes = [up for up, x in pairs if has_slope(x)]
                 return self._backward(fixed, slopes)
 
             return present(results), first_order(gradient, *inputs)
 
         outputs = run(*filter(tf.is_tensor, leaves))
         return nested_as(results, outputs)
-
-
-def _has_slope(x: tf.Tensor) -> bool:
-    return x.dtype.is_floating or x.dtype.is_complex
 
 
 def stored(x: tf.Tensor) -> tf.Tensor:

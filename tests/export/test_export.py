@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 import run_exports
+from keras_dufp.algebra import kernels
 from keras_dufp.algebra.tracing import stored
 from keras_dufp.export import formats, writers
 from keras_dufp.export.subject import Subject
@@ -217,7 +218,9 @@ def test_a_path_that_tensorflow_cannot_load_is_refused(tmp_path):
     assert [path.name for path in tmp_path.rglob("*")] == ["runs[1]"]
 
 
-def test_serve_falls_back_on_the_models_own_parameters(tmp_path):
+def test_serve_falls_back_on_the_models_own_parameters(tmp_path, monkeypatch):
+    # The reference then has its products in float64, as the export does.
+    monkeypatch.setattr(kernels, "_has_recent_gpu", lambda: True)
     own = {"power": 25.0, "noise": 6e-13, "error_covariance": 1e-13 * np.eye(4)}
     inputs = {
         "channel": keras.Input((4, 3), dtype="complex64", name="channel"),
