@@ -1,6 +1,5 @@
 import gc
 import os
-from collections import Counter
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
@@ -24,18 +23,6 @@ tf.debugging.disable_traceback_filtering()
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
-
-
-def pytest_configure(config):
-    # xdist would hand out the files with few tests last, and some of those take minutes.
-    config.option.loadscopereorder = False
-
-
-def pytest_collection_modifyitems(config, items):
-    """Gives workers the files with most slow tests first, so that they end together."""
-    if hasattr(config, "workerinput"):
-        slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
-        items.sort(key=lambda item: -slow[item.path])
 
 
 @pytest.fixture

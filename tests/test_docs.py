@@ -32,6 +32,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     text, names = page.read_text(encoding="utf-8"), {"__name__": "page"}
     if "```c\n" in text and not shutil.which("cc"):
         pytest.skip("no C compiler")
+    if "```python\nimport torch" in text:
+        pytest.importorskip("torch")
     for language, code in BLOCK.findall(text):
         if language == "python":
             exec(compile(code, str(page), "exec"), names)

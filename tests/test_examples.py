@@ -57,6 +57,8 @@ def run(out, monkeypatch, capsys):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [path.stem for path in sorted(EXAMPLES.glob("*.py"))])
 def test_example(name, run, out):
+    if name.startswith("torch"):
+        pytest.importorskip("torch")
     printed = run(name).out
     assert printed
     assert "nan" not in printed

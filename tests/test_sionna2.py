@@ -4,12 +4,12 @@ import re
 from importlib.metadata import version
 
 import pytest
-import torch
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 from programs import ROOT
 
+torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.skipif(version("sionna-no-rt").startswith("1."), reason="needs Sionna 2")
 
 

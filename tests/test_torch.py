@@ -7,12 +7,13 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-import torch
 from numpy.testing import assert_allclose, assert_array_equal
 
 import keras_dufp as dufp
 from keras_dufp.arguments.torch_bridge import bridged
 from programs import run_python
+
+torch = pytest.importorskip("torch")
 
 H = dufp.channels.rayleigh(4, 3, 2, seed=0)
 V = H + 0.5 * dufp.channels.rayleigh(4, 3, 2, seed=1)
