@@ -7,6 +7,8 @@ import tensorflow as tf
 from keras_dufp.algebra import folds
 from keras_dufp.algebra.tracing import custom_gradient, stored
 
+_ROUNDING = 1e-5
+
 
 def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
     """The `rank`-th smallest value, counting from 1. Of equal values, one gets the gradient."""
@@ -17,7 +19,15 @@ def order_statistic(values: tf.Tensor, rank: int) -> tf.Tensor:
 
         def gradient(upstream: tf.Tensor) -> tf.Tensor:
             positions = tf.range(rows.shape[-1], dtype=rows.dtype)
-            chosen = folds.greatest(lambda x, at: tf.where(x == threshold, at, -1), rows, positions)
+            count = tf.constant(rows.shape[-1], rows.dtype)
+
+            def claim(x: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+                # XLA may compute the values again, with other rounding. Then a near one must do.
+                is_near = abs(x - threshold) <= _ROUNDING * abs(threshold)
+                return tf.where(x == threshold, at + count, tf.where(is_near, at, -1))
+
+            chosen = folds.greatest(claim, rows, positions)
+            chosen = tf.where(chosen >= count, chosen - count, chosen)
             return stored(upstream) * tf.cast(positions == stored(chosen), rows.dtype)
 
         return threshold, gradient
