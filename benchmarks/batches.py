@@ -22,7 +22,7 @@ _MODES = {"Plain TF, graph": False, "Plain TF, XLA": True}
 def training() -> None:
     """A callback times each step of `fit`, with all that Keras does between two of them."""
     H, ends, steps = rayleigh(64 * 30, 4, 4, seed=0), [], []
-    model = dufp.UIDUFP(6, 4, seed=0)
+    model = dufp.UIDUFP(6, 4, error_variance=0.05, seed=0)
     model.compile(keras.optimizers.Adam(1e-3), dufp.QuantileWSRLoss())
     clock = keras.callbacks.LambdaCallback(
         on_train_batch_end=lambda *_, **__: ends.append(time.perf_counter())
@@ -62,7 +62,7 @@ def scoring() -> None:
     H = rayleigh(3200, 4, 4, seed=1)
     V = baselines.wmmse(H)
     methods = {
-        "`robust_wsr`": partial(dufp.robust_wsr, H, V),
+        "`robust_wsr`": partial(dufp.robust_wsr, H, V, 0.05),
         "NumPy, draws shared as ours are": partial(numpy_peers.robust_wsr, H, V, 0.05, 1000, True),
         "NumPy, own draws for each channel": partial(
             numpy_peers.robust_wsr, H, V, 0.05, 1000, False

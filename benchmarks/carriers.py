@@ -18,7 +18,7 @@ from keras_dufp import baselines
 # 44 dBm over -92 dBm, for channels with their path loss.
 UNITS = {"power": 10**1.4, "noise": 10**-12.2}
 NMSE, SEED, BANDS = 0.01, 2026, 48
-FAIR = {"objective": "proportional_fair", "max_rate": 7.4}
+FAIR = {"objective": "proportional_fair"}
 CASES = {
     "UMi, 32 x 8, groups of 4": ("umi", 32, 8, {}),
     "UMa, 16 x 8, one group": ("uma", 16, 8, {"bands_per_precoder": BANDS}),
@@ -44,7 +44,7 @@ def _carriers(scenario: str, antennas: int, users: int, drops: int = 8, seed: in
     rows = tr38901.draw_channels(scenario, drops, antennas, users, BANDS, seed)
     H = np.ascontiguousarray(rows.conj().swapaxes(2, 3))
     variance = NMSE * np.mean(abs(H) ** 2, (1, 2), dtype=float)[:, None]
-    return H, UNITS | {"error_variance": variance, "bands_per_precoder": 4}
+    return H, UNITS | {"error_variance": variance, "bands_per_precoder": 4, "max_rate": 7.4}
 
 
 def _scores(H: np.ndarray, V: np.ndarray, link: dict) -> tuple[float, float]:
@@ -113,14 +113,14 @@ def training() -> None:
     """Each group of bands is a carrier of its own in training, since the sum rate splits."""
     drops, link = _carriers("uma", 32, 8, seed=SEED + 1)
     variance = np.repeat(link["error_variance"], BANDS // 4, 0).astype("float32")
-    model = dufp.UIDUFP(
-        8, 8, **UNITS, preconditioned=True, bands_per_precoder=4, num_draws=100, seed=0
-    )
+    uncapped = {"bands_per_precoder": 4, "max_rate": np.inf}
+    model = dufp.UIDUFP(8, 8, **UNITS, **uncapped, preconditioned=True, num_draws=100, seed=0)
     model.compile(keras.optimizers.Adam(0.03, global_clipnorm=1.0))
     keras.utils.set_random_seed(SEED)
     data = {"channel": drops.reshape(-1, 4, 32, 8), "error_variance": variance}
     model.fit(data, batch_size=8, epochs=12, verbose=0)
     H, link = _carriers("umi", 32, 8)
+    link |= uncapped
     peer = numpy_peers.joint_wmmse(H, link | {"start": baselines.least_leakage(H, **link)})
     ratio = _scores(H, dufp.beamform(H, **link, model=model), link)[0] / _scores(H, peer, link)[0]
     print(f"\nUI-DUFP 8 x 8, trained on UMa, has {ratio:.3f} of joint WMMSE's rate on UMi.")

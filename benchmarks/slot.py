@@ -21,10 +21,10 @@ import tensorflow as tf
 import keras_dufp as dufp
 from benchmarks import cases
 from benchmarks.timing import figure, print_table
-from keras_dufp.arguments.problems import check_problem, simplest, with_defaults
+from keras_dufp.arguments.problems import Problem
 from keras_dufp.baselines.rules.extrapolation import extrapolated
 from keras_dufp.batching.plans import plan_of
-from keras_dufp.downlink.link import link_of
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.export.c import library, native
 from keras_dufp.export.c.interface import Interface, runtime
 from keras_dufp.export.subject import Subject
@@ -121,7 +121,7 @@ def exported(effort: str, H: np.ndarray) -> tuple[library.Call, float]:
 
 def in_c(kernel: Callable, H: np.ndarray, link: Mapping[str, Any]) -> library.Call:
     """Any solver of a `Link`, through the same generator as the exports."""
-    problem = simplest(check_problem(H.astype(np.complex64), with_defaults(link)))
+    problem = Problem.of(H.astype(np.complex64), link).simplest()
     plan = plan_of(problem, 1, {})
 
     def solve(chunk: dict[str, Any]) -> tf.Tensor:

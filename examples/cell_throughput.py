@@ -42,6 +42,7 @@ def predicted_plans(soundings: np.ndarray, age: int) -> list[Plan]:
             gamma=LOSS_TARGET,
             num_draws=100,
             on_served_bands=True,
+            max_rate=np.inf,
             **CARRIER,
         )
         plans.append((V, (2 ** rates[:, None] - 1) * V.any(-2)))

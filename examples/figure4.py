@@ -32,17 +32,18 @@ depth, seed = options.settings.layers, options.settings.test_seed
 rows = []
 for size in tqdm(sizes, unit="size"):
     H = dufp.channels.rayleigh(count, size, size, seed)
+    beamform = functools.partial(dufp.beamform, H, error_variance=0.05)
     methods = {
-        "4PGD": functools.partial(dufp.beamform, H, model=dufp.UIDUFP(depth, 4)),
-        "8PGD": functools.partial(dufp.beamform, H, model=dufp.UIDUFP(depth, 8)),
+        "4PGD": functools.partial(beamform, model=dufp.UIDUFP(depth, 4)),
+        "8PGD": functools.partial(beamform, model=dufp.UIDUFP(depth, 8)),
         "WMMSE": functools.partial(baselines.wmmse, H, iterations=depth),
         "FP": functools.partial(baselines.fp, H, iterations=depth),
-        "DL-UI": functools.partial(dufp.beamform, H, model=dufp.DLUI()),
+        "DL-UI": functools.partial(beamform, model=dufp.DLUI()),
         "Error-aware WMMSE": functools.partial(
             baselines.wmmse, H, iterations=depth, error_variance=0.05
         ),
         "Error-aware RZF": functools.partial(baselines.rzf, H, error_variance=0.05),
-        "beamform (ours)": functools.partial(dufp.beamform, H),
+        "beamform (ours)": beamform,
     }
     for method, solve in methods.items():
         seconds = timeit.repeat(solve, number=1, repeat=1 + repeats)[1:]

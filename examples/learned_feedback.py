@@ -47,7 +47,7 @@ def with_solver() -> list[layers.Layer]:
     """A base station that turns each user's bits into a channel, and solves for those."""
     station = [layers.Dense(128, "relu"), layers.Dense(2 * antennas)]
     station += [layers.Reshape((users, antennas, 2)), layers.Permute((2, 1, 3)), dufp.ToComplex()]
-    return [*station, dufp.Beamform(POWER, effort="fast")]
+    return [*station, dufp.Beamform(POWER, error_variance=0.05, effort="fast")]
 
 
 def without_solver() -> list[layers.Layer]:

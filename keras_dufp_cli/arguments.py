@@ -114,7 +114,8 @@ def _add_problem(parser: argparse.ArgumentParser) -> None:
         "antenna, site or probe; a floor of 0 and a cap or demand of inf are none. What is left "
         "out comes from --model if there is one, or is noise 1, "
         f"--nmse-db {DEFAULT_NMSE_DB:g}, weights 1 and, if there is no other limit, power 10. "
-        "With --bands-per-precoder, the bands are the layout's F, or else its last batch axis.",
+        "A flag in dBm needs a noise. With --bands-per-precoder, the bands are the layout's F, or "
+        "else its last batch axis.",
     )
     add = add_link(link)
     add("--nmse-db", type=values.level, help="error variance over a user's mean gain at each site")
@@ -251,6 +252,7 @@ def _add_export(parser: argparse.ArgumentParser) -> None:
         help="the inputs that have one value for all bands of a carrier, such as error-covariance",
     )
     add("--no-xla", action="store_true", help="write a SavedModel in which no function needs XLA")
+    add("--no-check", action="store_true", help="write it without comparing it with Keras")
     link = parser.add_argument_group(
         "for the pretrained model",
         "Each limit, floor, cap, mask, covariance or probe that is named becomes an input of the "

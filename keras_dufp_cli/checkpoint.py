@@ -4,23 +4,27 @@ import hashlib
 import json
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
 
 import keras
 import numpy as np
 
-from keras_dufp.downlink.parameters import PARAMETERS
+from keras_dufp import migrations
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import PARAMETERS, full_shape
 from keras_dufp.files import atomic_path
 from keras_dufp.files.errors import about
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp_cli.problem import Problem
 
 _DECISIVE_FLAGS = ("batches", "batch_size", "learning_rate", "loss", "gamma", "holdout")
 # The rest of the link is in the model's config.
-_DECISIVE_ENTRIES = (*PARAMETERS, "error_covariance", "error_profile", "serving", "probes")
-# For a model with each of these settings, the last format that changed what the command makes.
-_CHANGED_IN = {"preconditioned": 2, "effort": 3, "priced": 4}
-_LATEST_FORMAT = 4
+_DECISIVE_ENTRIES = (
+    "channel",
+    *PARAMETERS,
+    "error_covariance",
+    "error_profile",
+    "serving",
+    "probes",
+)
 
 
 def training_variables(model: BeamformingModel) -> list[keras.Variable]:
@@ -33,16 +37,7 @@ def format_of(path: str | None) -> int:
         with np.load(Path(path or "").expanduser(), allow_pickle=False) as saved:
             return int(saved["version"])
     except Exception:
-        return _LATEST_FORMAT  # If there is a file, `restore` says what is wrong with it.
-
-
-def _digested(config: Any) -> Any:
-    """A config without what format 4 added to steps without prices, so that their runs go on."""
-    if isinstance(config, dict):
-        added = ["priced"] if config.get("priced") is False else []
-        added += ["build_config"] if config.get("class_name") == "FPAuxUpdate" else []
-        return {name: _digested(x) for name, x in config.items() if name not in added}
-    return list(map(_digested, config)) if isinstance(config, list) else config
+        return migrations.FORMAT  # If there is a file, `restore` says what is wrong with it.
 
 
 class Checkpoint:
@@ -51,15 +46,16 @@ class Checkpoint:
     def __init__(self, args: Namespace, model: BeamformingModel, problem: Problem) -> None:
         self._path = args.checkpoint
         self._variables = training_variables(model)
-        config = model.get_config() | {"name": None}
-        latest = max(_CHANGED_IN.get(name, 1) for name in config)
-        self._version = min(latest, format_of(self._path))
+        self._version = format_of(self._path)
+        config = migrations.Run(self._version).digested(model.get_config() | {"name": None})
         flags = [getattr(args, name) for name in _DECISIVE_FLAGS]
         flags += [] if args.objective in (None, "sum") else [args.objective]
-        digest = hashlib.sha256(json.dumps([_digested(config), flags], sort_keys=True).encode())
-        link = [problem.entries[name] for name in _DECISIVE_ENTRIES if name in problem.entries]
-        for array in (problem.entries["channel"], *link, *model.get_weights()):
-            digest.update(np.asarray(array).tobytes())
+        digest = hashlib.sha256(json.dumps([config, flags], sort_keys=True).encode())
+        for name in filter(problem.__contains__, _DECISIVE_ENTRIES):
+            shape = full_shape(name, problem) if name in PARAMETERS[1:] else problem[name].shape
+            digest.update(np.broadcast_to(problem[name], shape).tobytes())
+        for weight in model.get_weights():
+            digest.update(weight.tobytes())
         self._run = digest.hexdigest()
 
     def restore(self) -> None:
@@ -67,7 +63,7 @@ class Checkpoint:
             return
         try:
             with np.load(Path(self._path).expanduser(), allow_pickle=False) as saved:
-                fits = saved["version"] == self._version and saved["run"] == self._run
+                fits = saved["run"] == self._run
                 values = [saved[f"arr_{i}"] for i in range(len(self._variables))] if fits else []
         except Exception as error:
             cause = "it is damaged or no checkpoint; remove it or choose another path"

@@ -3,18 +3,20 @@
 import csv
 from argparse import Namespace
 
-from keras_dufp.downlink.parameters import user_antennas_of
+import keras_dufp as dufp
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import matrix_size, objective_of, user_antennas_of
 from keras_dufp.files import atomic_path
 from keras_dufp.files.errors import printable
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp.scores.evaluation import interval_of_mean
-from keras_dufp_cli import fairness, goal, methods, plot
+from keras_dufp_cli import fairness, goal, methods, plot, scoring
 from keras_dufp_cli.arguments import METHODS
 from keras_dufp_cli.console import say
 from keras_dufp_cli.inputs import check_outputs, read_inputs
+from keras_dufp_cli.link import cell_of
 from keras_dufp_cli.model_files import load_model
 from keras_dufp_cli.pools import write_members
-from keras_dufp_cli.problem import Problem
 
 _COLUMNS = ("method", "robust_wsr", "difference", "interval_95", "wsr_on_estimate")
 _USER_COLUMNS = {
@@ -30,11 +32,13 @@ def run(args: Namespace) -> None:
     check_outputs(args, out=[".csv"], plot=plot.SUFFIXES)
     methods.refuse_goal(args, args.method or METHODS)
     models = {path: load_model(path) for path in args.model}
-    problem, _, groups = read_inputs(args, next(iter(models.values()), None))
+    problem, _, groups, given, _ = read_inputs(args, next(iter(models.values()), None))
     for model in models.values():
         if isinstance(model, BeamformingModel):
-            model.adapt_to_size(*problem.size)
-    solvers = {printable(path): methods.model_solver(x, problem) for path, x in models.items()}
+            model.adapt_to_size(*matrix_size(problem))
+    solvers = {
+        printable(path): methods.model_solver(x, problem, given) for path, x in models.items()
+    }
     solvers |= _named_solvers(args, problem)
 
     print(f"Rates in bit/s/Hz, at gamma {args.gamma:g}; differences are paired with the first row.")
@@ -42,13 +46,21 @@ def run(args: Namespace) -> None:
     table = [[*_COLUMNS, *measures, *goal.measure_names(problem)]]
     width = max(map(len, [*solvers, _COLUMNS[0]]))
     _print_row(table[0], table[0], width)
-    weights, reference, results, shortfalls = problem.counted_weights(), None, {}, []
+    weights, reference, results, shortfalls = scoring.counted_weights(problem), None, {}, []
     for label, solver in solvers.items():
         beamformers = methods.solve_with_progress(solver, problem, label)
-        scores, rates = (f(beamformers, args) for f in (problem.robust_wsr, problem.outage_rates))
+        scores, rates = (
+            scoring.on_draws(score, problem, beamformers, args)
+            for score in (dufp.robust_wsr, dufp.outage_rates)
+        )
         reference = scores if reference is None else reference
         gain = scores - reference
-        values = scores.mean(), gain.mean(), interval_of_mean(gain), problem.wsr(beamformers).mean()
+        values = (
+            scores.mean(),
+            gain.mean(),
+            interval_of_mean(gain),
+            scoring.wsr(problem, beamformers).mean(),
+        )
         of_users = (measure(rates, weights) for measure in measures.values())
         cells = ["" if x is None else f"{x:.4f}" for x in (*values, *of_users)]
         found = goal.assessed(problem, beamformers, args)
@@ -72,7 +84,7 @@ def run(args: Namespace) -> None:
         print(f"Wrote {args.out}")
     write_members(args, groups)
     if args.plot is not None:
-        size = user_antennas_of(problem.entries)
+        size = user_antennas_of(problem)
         plot.save(args.plot, results, args.gamma, size, args.overwrite)
         print(f"Wrote {args.plot}")
 
@@ -90,7 +102,7 @@ def _as_text(label: str) -> str:
 def _named_solvers(args: Namespace, problem: Problem) -> dict[str, methods.Solver]:
     solvers, chosen = {}, args.method or _suitable_methods(problem)
     methods.warn_of_unused(args, chosen)
-    objectives = {"adaptive": problem.objective, "greedy-scheduler": args.objective or _FAIR}
+    objectives = {"adaptive": objective_of(problem), "greedy-scheduler": args.objective or _FAIR}
     for method in chosen:
         changes = {}
         if method == "greedy-scheduler" and args.objective not in (None, *methods.SCHEDULED):
@@ -110,7 +122,7 @@ def _named_solvers(args: Namespace, problem: Problem) -> dict[str, methods.Solve
 
 def _suitable_methods(problem: Problem) -> list[str]:
     on_request = {"fp", "best-known"}
-    if "user_antennas" not in problem.cell:
+    if "user_antennas" not in cell_of(problem):
         on_request.add("block-diagonalisation")
     if not problem.bands:
         on_request |= {"least-leakage", "greedy-scheduler"}

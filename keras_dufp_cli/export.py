@@ -7,10 +7,10 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp.arguments import goals
-from keras_dufp.arguments.problems import DEFAULT_ERROR_VARIANCE, check_keywords
+from keras_dufp.arguments.keywords import DEFAULTS, check_keywords
 from keras_dufp.export.formats import check_target, format_of
 from keras_dufp_cli.inputs import input_files
-from keras_dufp_cli.link import agreed, errors_in_flags, given_keywords, with_sites
+from keras_dufp_cli.link import agreed, check_noise, errors_in_flags, given_keywords, with_sites
 from keras_dufp_cli.link_flags import flag
 from keras_dufp_cli.model_files import load_model
 
@@ -28,12 +28,14 @@ def run(args: Namespace) -> None:
             raise ValueError(f"{flag(name)} is for the pretrained model; a --model keeps its own")
         model = load_model(args.model)
     else:
+        check_noise(args, keywords)
         keywords = _with_arrays(keywords, args)
         with errors_in_flags():
             goals.check_complete(check_keywords(keywords))
         model = dufp.AdaptiveBeamformer.pretrained(**keywords, **aim)
     options = {name: getattr(args, name) for name in _OPTIONS}
-    dufp.export_model(model, args.out, format, jit_compile=not args.no_xla, **options)
+    options |= {"jit_compile": not args.no_xla, "check": not args.no_check}
+    dufp.export_model(model, args.out, format, **options)
     print(f"Wrote {' and '.join(map(str, paths))} ({format})")
 
 
@@ -47,7 +49,7 @@ def _with_arrays(keywords: dict[str, Any], args: Namespace) -> dict[str, Any]:
             raise ValueError("--serving needs the number of sites, from --sites or --site-power")
         keywords["serving"] = np.ones((sites, 1), bool)
     if keywords.get("error_covariance") is True:
-        keywords["error_covariance"] = DEFAULT_ERROR_VARIANCE * np.eye(args.antennas)
+        keywords["error_covariance"] = DEFAULTS["nmse"] * np.eye(args.antennas)
     if keywords.get("probes") is True:
         lists = [x for x in ("probe_floor", "probe_cap") if np.ndim(keywords.get(x, 0))]
         count = agreed("probes", {flag(name): len(keywords[name]) for name in lists}) or 1

@@ -1,33 +1,35 @@
 """Reads and checks all that a command works on, and says what was taken."""
 
-import math
 import os
-import warnings
 from argparse import Namespace
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
-from keras_dufp.arguments import checks, problems
-from keras_dufp.downlink.parameters import AXES, CELL, rank_of, user_antennas_of
+from keras_dufp.arguments import checks, units
+from keras_dufp.arguments.keywords import merged, with_defaults
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import AXES, Keywords, matrix_size, user_antennas_of
 from keras_dufp.files import ChannelFile, check_output, read_channel_file
 from keras_dufp.files.layouts import BANDS, TIMES, as_layout, complex_axes
+from keras_dufp.layers.start import link_in
+from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
 from keras_dufp_cli import link as links
 from keras_dufp_cli import pools
 from keras_dufp_cli.link_flags import flag
-from keras_dufp_cli.model_files import link_of_model
-from keras_dufp_cli.problem import Problem
 
 
 class Inputs(NamedTuple):
-    """`groups` is None unless the file is a pool."""
+    """`groups` is None unless the file is a pool, and `nmse` unless that gave the errors."""
 
     problem: Problem
     file: ChannelFile
     groups: pools.Groups | None
+    given: Keywords  # What flags have set
+    nmse: Any
 
 
 def input_files(args: Namespace) -> list[str]:
@@ -69,9 +71,11 @@ def say_read(args: Namespace, file: ChannelFile, user_antennas: int, what: str) 
         print(f"Users with no channel: {silent} of {total}, counted over all the file's channels")
 
 
-def read_inputs(args: Namespace, model: keras.Model | None) -> Inputs:
+def read_inputs(
+    args: Namespace, model: keras.Model | None, migrated: Callable[[Keywords], Keywords] = dict
+) -> Inputs:
     checks.quantile_rank(args.gamma, args.draws)
-    own = {} if model is None else link_of_model(model)
+    own = link_in(layers_in(model))
     file, size = read_file(args, user_antennas_of(own))
     channel, groups = file.channels, None
     antennas, users = channel.shape[-2], channel.shape[-1] // size
@@ -83,27 +87,24 @@ def read_inputs(args: Namespace, model: keras.Model | None) -> Inputs:
     if args.group_size is not None:
         channel, groups = _groups(args, file, size, given)
 
-    link = links.merged(own, given, args)
+    link = merged(own, migrated(given))
+    links.check_noise(args, link)
     if "bands_per_precoder" in link:
         _check_bands(args, file)
-    if _keeps_total_limit(args, given):
-        link["power"] = problems.DEFAULT_POWER
     link, sites = links.with_sites(link, {"the file": file.sites, "--sites": args.sites})
-    entries = links.checked_entries(channel, link, sites, args.nmse_db)
+    problem = links.problem_of(channel, link, sites)
     if size != user_antennas_of(own) and "user_antennas" in own:
         raise ValueError(f"the model is for users of {own['user_antennas']} antennas, not {size}")
     if "streams" in own:
         # Even as many as a user has antennas, or the model would keep its own.
-        entries.setdefault("streams", size)
+        problem.setdefault("streams", size)
     if isinstance(model, BeamformingModel):
         model.adapt_to_size(*channel.shape[-2:])
-    named = {*given, *(links.ERRORS if args.nmse_db is not None else ())}
-    rows = np.arange(math.prod(channel.shape[: -rank_of(entries)]))
-    problem = Problem(entries, rows, frozenset(named))
 
     say_read(args, file, size, _sizes(problem, sites, users if groups else None))
-    print(f"Link: {links.described(link, args.nmse_db)}", flush=True)
-    return Inputs(problem, file, groups)
+    link = with_defaults(link, links.LINK_DEFAULTS)
+    print(f"Link: {links.described(link)}", flush=True)
+    return Inputs(problem, file, groups, given, link.get("nmse"))
 
 
 def _check_bands(args: Namespace, file: ChannelFile) -> None:
@@ -128,31 +129,17 @@ def _groups(
     return channel, groups
 
 
-def _keeps_total_limit(args: Namespace, given: Mapping[str, Any]) -> bool:
-    """`train --method uidufp --antenna-power` has always kept the default total limit too."""
-    if args.command != "train" or args.method != "uidufp" or args.antenna_power is None:
-        return False
-    if (given.keys() - {"objective"}) & {"power", *CELL} != {"antenna_power"}:
-        return False
-    warnings.warn(
-        f"the total limit of {problems.DEFAULT_POWER:g} holds beside --antenna-power; to lift it, "
-        "give a --power of at least the antennas' sum",
-        stacklevel=1,
-    )
-    return True
-
-
 def _sizes(problem: Problem, sites: int, positions: int | None) -> str:
-    entries, (antennas, columns) = problem.entries, problem.size
-    size = user_antennas_of(entries)
-    gain = links.gains(entries["channel"], size)[..., 0]
+    antennas, columns = matrix_size(problem)
+    size = user_antennas_of(problem)
+    gain = links.gains(problem["channel"], size)[..., 0]
     with np.errstate(divide="ignore"):
-        snr_db = 10 * np.log10(np.mean(gain * problems.total_power(entries) / entries["noise"]))
+        snr_db = 10 * np.log10(np.mean(gain * units.total_power(problem) / problem["noise"]))
     drawn = f" drawn from {positions} positions" if positions else ""
     at_sites = f" at {sites} sites" if sites > 1 else ""
     each = f" of {size} antennas" if size > 1 else ""
     bands = f" of {problem.bands[0]} bands" if problem.bands else ""
     return (
-        f"{len(problem)} {problem.unit}s{bands}{drawn}, {antennas} antennas{at_sites}, "
+        f"{problem.count} {links.unit_of(problem)}s{bands}{drawn}, {antennas} antennas{at_sites}, "
         f"{columns // size} users{each}, mean SNR {snr_db:.1f} dB"
     )

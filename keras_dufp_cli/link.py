@@ -1,4 +1,4 @@
-"""Turns flags, the files that they name and a model's own values into the keywords of a link."""
+"""Turns flags, and the files that they name, into the keywords of a link and a `Problem`."""
 
 import re
 from argparse import Namespace
@@ -8,17 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from keras_dufp.arguments import goals, problems
+from keras_dufp.arguments.keywords import DEFAULTS, merged, without_errors
+from keras_dufp.arguments.problems import Problem
 from keras_dufp.downlink.parameters import (
-    CARRIER,
+    CELL,
     GOAL,
     KEYWORDS,
-    LIMITS,
-    PARAMETERS,
-    full_shape,
-    group_size_of,
+    Keywords,
     sites_of,
-    trailing_shape,
     user_antennas_of,
 )
 from keras_dufp.files import read_covariance, read_mask, read_probes
@@ -26,22 +23,22 @@ from keras_dufp_cli.arguments import DEFAULT_NMSE_DB
 from keras_dufp_cli.link_flags import flag, value_of
 
 FILES = ("error_covariance", "serving", "probes")
-ERRORS = ("error_variance", "error_covariance")
-_PER_USER = PARAMETERS[1:]
-_COUNTED = dict.fromkeys((*_PER_USER, "max_rate", "min_rate", "demand"), "users")
-_COUNTED |= {"antenna_power": "antennas", "site_power": "sites"}
-_COUNTED |= dict.fromkeys(("probe_floor", "probe_cap"), "probes")
+# An objective and what belongs to it. Any method can be scored by them.
+AIM = ("objective", "circuit_power")
+LINK_DEFAULTS = DEFAULTS | {"nmse": 10 ** (DEFAULT_NMSE_DB / 10)}
 
 
 def given_keywords(args: Namespace, batch_shape: tuple[int, ...] = ()) -> dict[str, Any]:
     """The keywords that flags set. A file flag that names no file gives True."""
     given = {name: value_of(name, args) for name in KEYWORDS}
+    if (level := vars(args).get("nmse_db")) is not None:
+        given["nmse"] = 10 ** (level / 10)
     for name in FILES:
         if isinstance(given[name], str):
             given[name] = _read(name, args, batch_shape)
         elif getattr(args, f"{name}_key") is not None:
             raise ValueError(f"{flag(name)}-key needs {flag(name)} FILE")
-    return {name: value for name, value in given.items() if value is not None}
+    return merged(given)
 
 
 def _read(name: str, args: Namespace, batch_shape: tuple[int, ...]) -> np.ndarray:
@@ -88,46 +85,42 @@ def with_sites(link: dict[str, Any], counts: dict[str, int | None]) -> tuple[dic
     return link, sites
 
 
-def merged(own: dict[str, Any], given: dict[str, Any], args: Namespace) -> dict[str, Any]:
-    """What flags give, and for the rest a model's own link or the defaults."""
-    if args.nmse_db is not None or given.keys() & set(ERRORS):
-        own = {name: x for name, x in own.items() if name not in ERRORS}
-    if given.get("objective") not in (None, own.get("objective")):
-        own = {name: x for name, x in own.items() if name != "circuit_power"}
-    link = {"noise": 1.0, "weights": 1.0} | own | given
-    if link.keys().isdisjoint(LIMITS):
-        link["power"] = problems.DEFAULT_POWER
-    return link
+def check_noise(args: Namespace, link: Keywords) -> None:
+    """Powers in dBm become watts, beside which the default noise of 1 is 30 dBm."""
+    for name in KEYWORDS if "noise" not in link else ():
+        if vars(args).get(f"{name}_dbm"):
+            raise ValueError(f"{flag(name)}-dbm needs the noise too: give --noise-dbm or --noise")
 
 
-def checked_entries(
-    channel: np.ndarray, link: dict[str, Any], sites: int, nmse_db: float | None
-) -> dict[str, Any]:
-    """The entries of a `Problem`. A link with no errors gets those of the NMSE."""
+def problem_of(channel: np.ndarray, link: Keywords, sites: int) -> Problem:
+    """A file may know the sites when no keyword does, so here an NMSE holds at each of them."""
     antennas = channel.shape[-2]
     if antennas % sites:
         raise ValueError(f"the {sites} sites do not divide the {antennas} antennas")
     with errors_in_flags():
-        entries = {"channel": channel} | problems.check_keywords(link)
-        goals.check_complete(entries)
-        _check_lengths(entries)
-        problems.check_shapes(entries)
-    errors = {}
-    if link.keys().isdisjoint(ERRORS):
-        ratio = 10 ** ((DEFAULT_NMSE_DB if nmse_db is None else nmse_db) / 10)
-        variance = gains(channel, user_antennas_of(entries), sites) * ratio
-        if group_size_of(entries):
-            variance = _mean_on_carrier(variance)
-        entries["error_variance"] = variance.mean(-1)
-        if sites > 1:
-            errors["error_profile"] = np.repeat(variance, antennas // sites, -1)
-    problems.check_units(entries)
-    for name in _PER_USER:
-        if name in entries:
-            entries[name] = np.broadcast_to(entries[name], full_shape(name, entries))
-    if errors:
-        del entries["error_variance"]
-    return entries | errors
+        problem = Problem.of(channel, link, defaults=LINK_DEFAULTS, reads_structure=False)
+    if "nmse" not in problem:
+        return problem
+    variance = gains(channel, user_antennas_of(problem), sites) * problem["nmse"][..., None]
+    variance = _mean_on_carrier(variance) if problem.bands else variance
+    errors = {"error_variance": variance[..., 0]}
+    if sites > 1:
+        errors = {"error_profile": np.repeat(variance, antennas // sites, -1)}
+    return Problem(without_errors(problem) | errors)
+
+
+def cell_of(problem: Problem) -> list[str]:
+    """The keywords beyond the paper's that it has, and that a method must honour."""
+    names = {name.replace("profile", "covariance") for name in problem}
+    return [name for name in CELL if name in names and name not in AIM]
+
+
+def goal_of(problem: Problem) -> list[str]:
+    return [name for name in GOAL if name in problem]
+
+
+def unit_of(problem: Problem) -> str:
+    return "carrier" if problem.bands else "channel"
 
 
 def gains(channel: np.ndarray, user_antennas: int, sites: int = 1) -> np.ndarray:
@@ -143,34 +136,19 @@ def _mean_on_carrier(gain: np.ndarray) -> np.ndarray:
     return gain.sum(-3, keepdims=True) / np.maximum(used, 1)
 
 
-def _check_lengths(entries: dict[str, Any]) -> None:
-    for name in ("power", "circuit_power"):
-        if np.ndim(entries.get(name, 0)):
-            raise ValueError(f"the model's {name} must be one value; received {entries[name]}")
-    for name, counted in _COUNTED.items():
-        shape = trailing_shape(name, entries)
-        if name in entries and np.shape(entries[name]) not in ((), (1,), shape):
-            raise ValueError(
-                f"{flag(name)}, or else the model's {name}, must be one value or one for each of "
-                f"the {shape[0]} {counted}; received {_numbers(entries[name])}"
-            )
-
-
-def described(link: dict[str, Any], nmse_db: float | None) -> str:
+def described(link: Keywords) -> str:
     def text(name: str) -> str:
         words, value = name.replace("_", " "), link[name]
+        if name == "nmse":
+            with np.errstate(divide="ignore"):
+                return f"NMSE {_numbers(10 * np.log10(value))} dB"
         if name in FILES:
             return f"{words} of shape {np.shape(value)}"
         if isinstance(value, bool):
             return words if value else f"no {words}"
         return f"{words} {value if isinstance(value, str) else _numbers(value)}"
 
-    nmse = f"NMSE {DEFAULT_NMSE_DB if nmse_db is None else nmse_db:g} dB"
-    errors = [text(name) for name in ERRORS if name in link] or [nmse]
-    before = [text(name) for name in (*LIMITS, "noise") if name in link]
-    rest = ("weights", "user_antennas", "streams", *CARRIER, "serving", *GOAL)
-    after = [text(name) for name in rest if name in link]
-    return ", ".join(before + errors + after)
+    return ", ".join(text(name) for name in KEYWORDS if name in link)
 
 
 def _numbers(value: Any) -> str:

@@ -34,7 +34,7 @@ def add_link(link: Any, files_are_optional: bool = False) -> Any:
             link.add_argument(flag(name) + "-key", metavar="KEY", help=text)
         elif row.check == "objective":
             choices = table["NAMED_OBJECTIVES"]
-            text = f"{', '.join(choices)}: {row.meaning}; greedy-scheduler is fair by default"
+            text = f"{row.meaning} greedy-scheduler is fair by default."
             group.add_argument(flag(name), type=keyword, choices=choices, metavar="NAME", help=text)
         elif row.check == "flag":
             group.add_argument(flag(name), action="store_const", const=True, help=row.meaning)

@@ -11,13 +11,26 @@ import numpy as np
 
 import keras_dufp as dufp
 from keras_dufp import baselines
-from keras_dufp.downlink.parameters import CARRIER, CELL, GOAL, objective_of, stream_count
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import (
+    CARRIER,
+    CELL,
+    ERRORS,
+    GOAL,
+    Keywords,
+    beamformer_shape,
+    matrix_size,
+    objective_of,
+    stream_count,
+)
+from keras_dufp.layers.start import link_in
+from keras_dufp.models.driver import layers_in
+from keras_dufp.models.training.base import BeamformingModel
+from keras_dufp_cli import scoring
 from keras_dufp_cli.arguments import DEFAULT_ITERATIONS
 from keras_dufp_cli.console import progress_bar
-from keras_dufp_cli.link import ERRORS
+from keras_dufp_cli.link import AIM, cell_of, errors_in_flags, goal_of, unit_of
 from keras_dufp_cli.link_flags import flag
-from keras_dufp_cli.model_files import link_of_model, refuse_without_prices
-from keras_dufp_cli.problem import AIM, Problem
 
 Solver = Callable[[Problem], np.ndarray]
 
@@ -37,7 +50,7 @@ class _Method(NamedTuple):
 
 
 def _on_served(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
-    return lambda H, power, noise, weights: function(H * (weights > 0)[:, None], power)
+    return lambda H, power, noise, weights: function(H * (weights > 0), power)
 
 
 _REAL = frozenset(CELL) - set(GOAL)
@@ -63,20 +76,14 @@ _METHODS = {
 }
 
 
-def goal_of(args: Namespace) -> dict[str, str]:
-    """The objective and the effort, where flags ask for other than the usual ones."""
-    goal = {name: getattr(args, name) for name in ("objective", "effort")}
-    return {name: value for name, value in goal.items() if value not in (None, "sum", "default")}
-
-
 def obstacle(method: str, problem: Problem) -> str | None:
     """Why a method cannot solve this problem, if it cannot."""
     chosen = _METHODS[method]
-    for name in problem.cell:
+    for name in cell_of(problem):
         if name not in chosen.cell and (chosen.knows_errors or name not in ERRORS):
-            by_site = name in ERRORS and "error_profile" in problem.entries
+            by_site = name in ERRORS and "error_profile" in problem
             return f"cannot honour {'an NMSE for each site' if by_site else flag(name)}"
-    antennas, streams = problem.size[0], stream_count(problem.entries)
+    antennas, streams = matrix_size(problem)[0], stream_count(problem)
     if method == "block-diagonalisation" and streams > antennas:
         return f"needs an antenna for each of the {streams} streams; lower --streams"
     return None
@@ -90,7 +97,7 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     options |= {name: x for name in chosen.flags if (x := getattr(args, name)) is not None}
     if method == "adaptive":
         # It may be that of a model in the same table.
-        options["objective"] = problem.objective
+        options["objective"] = objective_of(problem)
     options |= changes
     if method == "greedy-scheduler" and options.get("objective") not in (None, *SCHEDULED):
         raise ValueError(f"--method {method} cannot honour --objective {options['objective']}")
@@ -100,21 +107,22 @@ def named_solver(method: str, args: Namespace, problem: Problem, **changes: Any)
     def solve(block: Problem) -> np.ndarray:
         link = _link_for(options.get("objective"), block)
         link = {k: x for k, x in link.items() if chosen.knows_errors or k not in ERRORS}
-        return chosen.function(block.channel, **link, **options)
+        return chosen.function(block["channel"], **link, **options)
 
     return solve
 
 
 def _link_for(objective: str | None, block: Problem) -> dict[str, Any]:
     """The link without its objective, for a solver that has this one."""
-    dropped = ("objective",) if objective == block.objective else AIM
+    dropped = ("objective",) if objective == objective_of(block) else AIM
     return {name: x for name, x in block.link.items() if name not in dropped}
 
 
 def refuse_goal(args: Namespace, chosen: Collection[str]) -> None:
     """Refuses an objective or an effort that none of these methods takes."""
-    for name, value in goal_of(args).items():
-        if not set(takers := _takers(name)) & set(chosen):
+    for name in ("objective", "effort"):
+        is_usual = (value := getattr(args, name)) in (None, "sum", "default")
+        if not is_usual and not set(takers := _takers(name)) & set(chosen):
             raise ValueError(f"only --method {' or '.join(takers)} can honour {flag(name)} {value}")
 
 
@@ -129,29 +137,33 @@ def _takers(name: str) -> list[str]:
     return [method for method, row in _METHODS.items() if name in row.flags]
 
 
-def model_solver(model: keras.Model, problem: Problem, **goal: str) -> Solver:
-    own = link_of_model(model)
-    refuse_without_prices(model, set(problem.cell) - own.keys())
-    if own.get("common_stream") and "common_stream" not in problem.goal:
+def model_solver(model: keras.Model, problem: Problem, given: Keywords, **goal: str) -> Solver:
+    own = link_in(layers_in(model))
+    if own.get("common_stream") and "common_stream" not in goal_of(problem):
         raise ValueError("a model has a common stream, so all need one: give --common-stream")
 
     def solve(block: Problem) -> np.ndarray:
         link = _link_for(objective_of(own), block)
-        # A stock model with no start layer has no link, so only what flags ask of it is refused.
-        link = {name: x for name, x in link.items() if own or name in block.given}
-        return dufp.beamform(block.channel, **link, **goal, model=model)
+        if not isinstance(model, BeamformingModel):
+            # It takes the channels alone, so only what flags ask of it is refused.
+            link = {name: link.get(name, given[name]) for name in given if name not in AIM}
+        with errors_in_flags():
+            return dufp.beamform(block["channel"], **link, **goal, model=model)
 
     return solve
 
 
 def solve_with_progress(solver: Solver, problem: Problem, label: str) -> np.ndarray:
-    channels = 0 if label == "best-known" else _ENTRIES_PER_UPDATE // math.prod(problem.size)
+    channels = (
+        0 if label == "best-known" else _ENTRIES_PER_UPDATE // math.prod(matrix_size(problem))
+    )
     size = math.ceil(max(channels, _LEAST_CHANNELS_PER_UPDATE) / math.prod(problem.bands))
-    beamformers = np.empty(problem.beamformer_shape, problem.entries["channel"].dtype)
-    with progress_bar(len(problem), label, problem.unit) as bar, warnings.catch_warnings():
+    shape = (problem.count, *problem.bands, *beamformer_shape(problem)[-2:])
+    beamformers = np.empty(shape, problem["channel"].dtype)
+    with progress_bar(problem.count, label, unit_of(problem)) as bar, warnings.catch_warnings():
         # `beamform` would count the channels of one block. The commands count them all.
         warnings.filterwarnings("ignore", "The floors are out of reach")
-        for rows, block in problem.blocks(size):
+        for rows, block in scoring.blocks(problem, size):
             beamformers[rows] = solver(block)
-            bar.update(len(block))
+            bar.update(block.count)
     return beamformers

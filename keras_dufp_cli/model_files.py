@@ -3,18 +3,13 @@
 import json
 import re
 import zipfile
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import keras
 
-from keras_dufp.downlink.parameters import GOAL
 from keras_dufp.files.errors import about
-from keras_dufp.layers.fp_aux_update import FPAuxUpdate
-from keras_dufp.layers.start import StartLayer
-from keras_dufp.models.driver import layers_in
-from keras_dufp_cli.link_flags import flag
 
 _MOST_BYTES = 2**30
 _MOST = {"num_layers": 256, "num_steps": 256, "units": 1024, "filters": 1024, "num_draws": 10**7}
@@ -43,26 +38,6 @@ def load_model(path: str) -> keras.Model:
         # A damaged archive raises errors of many types, in zipfile, json, h5py and Keras.
         cause = " ".join(str(error).split())[:200]
         raise ValueError(about(path, f"cannot be loaded as a model: {cause}")) from error
-
-
-def link_of_model(model: keras.Model) -> dict[str, Any]:
-    """The link parameters of its first start layer. A stock model may have none."""
-    return next((x.link() for x in layers_in(model) if isinstance(x, StartLayer)), {})
-
-
-def ascends_only_the_sum(model: keras.Model) -> bool:
-    """Whether it has steps without prices, as models that were stored before those have."""
-    return any(isinstance(x, FPAuxUpdate) and not x.priced for x in layers_in(model))
-
-
-def refuse_without_prices(model: keras.Model, names: Collection[str]) -> None:
-    """Such steps would pass over these keywords in silence."""
-    for name in GOAL if ascends_only_the_sum(model) else ():
-        if name in names and name != "objective":
-            raise ValueError(
-                f"the model's steps ascend only the sum rate, and cannot honour {flag(name)}; "
-                "train a new one with --method uidufp"
-            )
 
 
 def _check_declarations(file: Path) -> None:

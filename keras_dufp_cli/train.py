@@ -12,7 +12,8 @@ import numpy as np
 import tensorflow as tf
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import PARAMETERS
+from keras_dufp import migrations
+from keras_dufp.arguments.problems import Problem
 from keras_dufp.files import atomic_path
 from keras_dufp.models.training import workers
 from keras_dufp.models.training.base import BeamformingModel
@@ -22,9 +23,9 @@ from keras_dufp_cli.checkpoint import Checkpoint, format_of, training_variables
 from keras_dufp_cli.cluster import make_strategy
 from keras_dufp_cli.console import progress_bar
 from keras_dufp_cli.inputs import check_outputs, read_inputs
+from keras_dufp_cli.link import errors_in_flags, unit_of
 from keras_dufp_cli.model_files import load_model
 from keras_dufp_cli.pools import Groups, write_members
-from keras_dufp_cli.problem import Problem
 from keras_dufp_cli.recipes import RECIPES
 from keras_dufp_cli.verdict import report, score_model
 
@@ -36,21 +37,23 @@ def run(args: Namespace) -> None:
         _check_outputs(args)
     source = load_model(args.model) if args.model else None
     trainee.check_flags(args, source)
-    problem, _, groups = read_inputs(args, source)
-    kept = len(problem) - _held_out(problem, groups, args.holdout)
-    training, scoring = problem[:kept], problem[kept:] if kept < len(problem) else problem
+    # Only the chief has the checkpoint, which says what kind of run goes on.
+    version = format_of(args.checkpoint if is_chief else None)
+    if workers.spans_workers(strategy):
+        version = int(workers.copy_from_chief(strategy, [version])[0])
+    past = migrations.Run(version)
+    problem, _, groups, _, nmse = read_inputs(args, source, lambda x: past.link(x, args))
+    kept = problem.count - _held_out(problem, groups, args.holdout)
+    scored = problem.take(np.arange(kept, problem.count)) if kept < problem.count else problem
     if args.batch_size % strategy.num_replicas_in_sync:
         raise ValueError(
             f"--batch-size must be a multiple of the {strategy.num_replicas_in_sync} replicas; "
             f"received {args.batch_size}"
         )
 
-    # Only the chief has the checkpoint, which says what kind of run goes on.
-    version = format_of(args.checkpoint if is_chief else None)
-    if workers.spans_workers(strategy):
-        version = int(workers.copy_from_chief(strategy, [version])[0])
     # Only the copy is distributed, so that one worker can score and save without the others.
-    model = trainee.make_model(args, problem, source, version)
+    with errors_in_flags():
+        model = trainee.make_model(args, problem, source, nmse, past)
     with strategy.scope():
         copy = _compiled_copy(model, args)
     checkpoint = Checkpoint(args, copy, problem) if args.checkpoint and is_chief else None
@@ -62,17 +65,17 @@ def run(args: Namespace) -> None:
             variables, workers.copy_from_chief(strategy, variables), strict=True
         ):
             variable.assign(value)
-    _fit(copy, training, args, checkpoint)
+    _fit(copy, problem, kept, args, checkpoint)
 
     digest = hashlib.sha256(b"".join(weight.tobytes() for weight in copy.get_weights())).hexdigest()
-    print(f"Trained on {len(training)} {problem.unit}s; weights {digest[:12]}", flush=True)
+    print(f"Trained on {kept} {unit_of(problem)}s; weights {digest[:12]}", flush=True)
     if not is_chief:
         return
-    before = score_model(model, scoring, args)
+    before = score_model(model, scored, args)
     model.set_weights(copy.get_weights())
     with atomic_path(args.out, overwrite=args.overwrite) as partial:
         model.save(partial)
-    report(model, before, scoring, "held-out" if kept < len(problem) else "training", args)
+    report(model, before, scored, "held-out" if kept < problem.count else "training", args)
     print(f"Wrote {args.out}")
     write_members(args, groups)
 
@@ -86,8 +89,8 @@ def _check_outputs(args: Namespace) -> None:
 def _held_out(problem: Problem, groups: Groups | None, share: float) -> int:
     """How many of the last channels are kept for scoring."""
     if groups is None:
-        return min(round(share * len(problem)), len(problem) - 1)
-    return len(problem) // len(groups.members) * groups.held_out
+        return min(round(share * problem.count), problem.count - 1)
+    return problem.count // len(groups.members) * groups.held_out
 
 
 def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel:
@@ -104,7 +107,11 @@ def _compiled_copy(model: BeamformingModel, args: Namespace) -> BeamformingModel
 
 
 def _fit(
-    model: BeamformingModel, problem: Problem, args: Namespace, checkpoint: Checkpoint | None
+    model: BeamformingModel,
+    problem: Problem,
+    count: int,
+    args: Namespace,
+    checkpoint: Checkpoint | None,
 ) -> None:
     done = int(model.optimizer.iterations.numpy())
     if done:
@@ -122,7 +129,7 @@ def _fit(
             bar.update()
 
         model.fit(
-            _batches(problem, args, done),
+            _batches(problem, count, args, done),
             steps_per_epoch=args.batches - done,
             shuffle=False,
             verbose=0,
@@ -130,15 +137,15 @@ def _fit(
         )
 
 
-def _batches(problem: Problem, args: Namespace, first: int) -> tf.data.Dataset:
-    """Batch b depends only on the seed and b, so a resumed run goes on as if never stopped."""
+def _batches(problem: Problem, count: int, args: Namespace, first: int) -> tf.data.Dataset:
+    """From the first `count` channels. Batch b depends only on the seed and b, so a run resumes."""
 
     def batch(number: int) -> dict[str, np.ndarray]:
         rng = np.random.default_rng([args.seed, number])
-        rows = rng.choice(len(problem), args.batch_size, replace=len(problem) < args.batch_size)
-        block = problem[rows]
+        rows = rng.choice(count, args.batch_size, replace=count < args.batch_size)
+        block = problem.take(rows)
         # The model holds the rest of the link, but for what differs between the channels.
-        return per_sample_inputs({"channel": block.channel} | block.link, PARAMETERS)
+        return per_sample_inputs({"channel": block["channel"]} | block.link, ())
 
     def stream() -> Iterator[dict[str, np.ndarray]]:
         yield from map(batch, itertools.count(first))

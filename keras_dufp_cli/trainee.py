@@ -7,18 +7,24 @@ import keras
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import CARRIER, CELL, GOAL
+from keras_dufp.arguments.keywords import merged
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import (
+    CARRIER,
+    CELL,
+    ERRORS,
+    GOAL,
+    full_shape,
+    matrix_size,
+)
 from keras_dufp.downlink.structure import structure_of
+from keras_dufp.migrations import Run
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp.solvers.shipped import shipped_kernels
-from keras_dufp_cli.link import ERRORS
+from keras_dufp_cli.link import cell_of
 from keras_dufp_cli.link_flags import flag
-from keras_dufp_cli.model_files import ascends_only_the_sum, refuse_without_prices
-from keras_dufp_cli.problem import Problem
 
 _UIDUFP_OPTIONS = {"layers": "num_layers", "pgd_steps": "num_steps"}
-_FAST_CELL_LAYERS_BEFORE_FORMAT_3 = (0, 3)
 
 
 def check_flags(args: Namespace, source: keras.Model | None) -> None:
@@ -51,13 +57,10 @@ def kind_of(model: BeamformingModel) -> str:
 
 
 def make_model(
-    args: Namespace, problem: Problem, source: BeamformingModel | None, version: int
+    args: Namespace, problem: Problem, source: BeamformingModel | None, nmse: Any, run: Run
 ) -> BeamformingModel:
-    """A model whose own link parameters are those of the problem, as far as they can be.
-
-    It is the one that the command made in this `version` of the checkpoint's format.
-    """
-    link = _own_link(problem)
+    """A model whose own link parameters are those of the problem, as far as they can be."""
+    link = merged(_own_link(problem), {"nmse": nmse if run.keeps_nmse else None})
     is_adaptive = args.method == "adaptive" if source is None else kind_of(source) == "adaptive"
     terms = [name for name in (*CARRIER, *GOAL) if name in link and name != "objective"]
     if is_adaptive and terms:
@@ -65,7 +68,7 @@ def make_model(
             f"with {flag(terms[0])} the adaptive model uses no weights, and has nothing to train; "
             "give that flag to `solve`, or train --method uidufp"
         )
-    if is_adaptive and problem.cell and structure_of(link).is_textbook:
+    if is_adaptive and cell_of(problem) and structure_of(link).is_textbook:
         # Covariances that come with each channel need the weights for real cells too.
         link["serving"] = True
     if (
@@ -77,9 +80,7 @@ def make_model(
             f"the weights of {args.model} serve either the paper's cell or real cells, and these "
             "flags describe the other kind; leave out --model to start from the pretrained ones"
         )
-    if source is not None:
-        refuse_without_prices(source, link.keys() - source.start.link().keys())
-    if _follows_objective(args, source, version):
+    if _follows_objective(args, source, run):
         link = {"objective": "sum", "circuit_power": None} | link
     else:
         link.pop("objective", None)  # It is for the loss alone.
@@ -89,35 +90,26 @@ def make_model(
         model = _changed(source, link, draws, inject=options["inject"], trainable=True)
     elif args.method == "uidufp":
         sizes = {name: x for key, name in _UIDUFP_OPTIONS.items() if (x := getattr(args, key))}
-        preconditioned = not (args.paper_steps or version == 1)
-        model = dufp.UIDUFP(**sizes, **options, preconditioned=preconditioned, priced=version > 3)
+        steps = {"preconditioned": not args.paper_steps} | run.steps
+        model = dufp.UIDUFP(**sizes, **options, **steps)
     elif args.method == "dlui":
-        for name in (*problem.cell, *terms):
+        for name in (*cell_of(problem), *terms):
             raise ValueError(f"--method dlui cannot honour {flag(name)}")
         model = dufp.DLUI(**options)
     else:
         model = dufp.AdaptiveBeamformer.pretrained(args.effort or "default", **options)
-        if version < 3:
-            is_textbook, is_fast = (
-                structure_of(model.start.link()).is_textbook,
-                args.effort == "fast",
-            )
-            effort = {"effort": None} if version == 1 else {}
-            model = _changed(model, {}, {}, skips_layers=False, **effort)
-            kernels = shipped_kernels(is_textbook, is_fast, _FAST_CELL_LAYERS_BEFORE_FORMAT_3)
-            for kernel in model.refinement.kernels:
-                kernel.assign(kernels[kernel.name])
-    model.build((None, *problem.size))
+        model = run.adaptive(model)
+    model.build((None, *matrix_size(problem)))
     if source is not None:
         _copy_weights(source, model)
     return model
 
 
-def _follows_objective(args: Namespace, source: BeamformingModel | None, version: int) -> bool:
+def _follows_objective(args: Namespace, source: BeamformingModel | None, run: Run) -> bool:
     """Whether the model's own layers take the objective."""
     if source is None:
-        return args.method == "uidufp" and version > 3
-    has_prices = kind_of(source) in ("uidufp", "paper-steps") and not ascends_only_the_sum(source)
+        return args.method == "uidufp" and run.steps.get("priced", True)
+    has_prices = any(isinstance(x, dufp.FPAuxUpdate) and x.priced for x in layers_in(source))
     return has_prices or "objective" in source.start.link()
 
 
@@ -148,20 +140,18 @@ def _changed(
 
 def _own_link(problem: Problem) -> dict[str, Any]:
     """What differs between channels comes with each batch, and the model keeps a typical value."""
-    entries = problem.entries
-    link = {name: entries[name] for name in ("power", *CELL) if name in entries}
-    link |= {name: _per_user(problem.value(name)) for name in ("noise", "weights")}
+    link = {name: problem[name] for name in ("power", *CELL) if name in problem}
+    for name in problem.keys() & {"noise", "weights", "error_variance"}:
+        link[name] = _per_user(np.broadcast_to(problem[name], full_shape(name, problem)))
     if problem.varies("serving"):
-        link["serving"] = np.ones((entries["serving"].shape[-2], 1), bool)
+        link["serving"] = np.ones((problem["serving"].shape[-2], 1), bool)
     if problem.varies("probes"):
         link["probes"] = link["probes"].reshape(-1, *link["probes"].shape[-3:]).mean(0)
     if problem.varies("error_covariance"):
         diagonals = np.diagonal(link.pop("error_covariance"), axis1=-2, axis2=-1).real
         link["error_variance"] = float(np.median(diagonals.mean(-1)))
-    elif "error_profile" in entries:
-        link["error_variance"] = float(np.median(entries["error_profile"].mean(-1)))
-    elif "error_variance" in entries:
-        link["error_variance"] = _per_user(problem.value("error_variance"))
+    elif "error_profile" in problem:
+        link["error_variance"] = float(np.median(problem["error_profile"].mean(-1)))
     return link
 
 

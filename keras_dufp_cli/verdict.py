@@ -5,12 +5,12 @@ from argparse import Namespace
 import numpy as np
 
 import keras_dufp as dufp
-from keras_dufp.downlink.parameters import PARAMETERS
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.parameters import AXES, objective_of
 from keras_dufp.models.training.base import BeamformingModel
-from keras_dufp_cli import fairness, goal, methods, trainee
+from keras_dufp_cli import fairness, goal, methods, scoring, trainee
 from keras_dufp_cli.console import say
-from keras_dufp_cli.link import ERRORS
-from keras_dufp_cli.problem import Problem
+from keras_dufp_cli.link import goal_of, unit_of
 
 _ADVICE = {
     "adaptive": "a lower --learning-rate, or the pretrained model as it is",
@@ -28,10 +28,9 @@ Score = dict[str, float]
 
 def score_model(model: BeamformingModel, problem: Problem, args: Namespace) -> Score:
     def solve(block: Problem) -> np.ndarray:
-        # The model holds the rest, and the paper's steps have a way of their own with limits.
-        names = {*PARAMETERS, *ERRORS, "serving", "probes"}
-        link = {name: x for name, x in block.link.items() if name in names}
-        return dufp.beamform(block.channel, **link, model=model)
+        # The model holds the rest.
+        link = {name: x for name, x in block.link.items() if name in AXES and np.ndim(x) > 1}
+        return dufp.beamform(block["channel"], **link, model=model)
 
     return _score(solve, problem, args)
 
@@ -46,7 +45,7 @@ def report(
         style = ".5g" if title in goal.TITLES.values() else ".4f"
         figures = f"{before[title]:{style}} before, {after[title]:{style}} after"
         figures += f"; error-aware RZF has {rzf[title]:{style}}" if rzf else ""
-        print(f"{title} on {len(problem)} {kind} {problem.unit}s: {figures}")
+        print(f"{title} on {problem.count} {kind} {unit_of(problem)}s: {figures}")
     aim = next(x for x in (goal.TITLES["objective"], *_TITLES.values(), _WSR) if x in after)
     # Coming closer to the floors is worth some of the objective.
     is_closer = after.get(_SHORTFALL, 0) < before.get(_SHORTFALL, 0)
@@ -61,12 +60,12 @@ def report(
 
 def _score(solver: methods.Solver, problem: Problem, args: Namespace) -> Score:
     beamformers = methods.solve_with_progress(solver, problem, "score")
-    score = {_WSR: float(problem.robust_wsr(beamformers, args).mean())}
-    if problem.objective in _MEASURES:
-        rates = problem.outage_rates(beamformers, args)
-        fair = _MEASURES[problem.objective](rates, problem.counted_weights())
-        score[_TITLES[problem.objective]] = score[_WSR] if fair is None else fair
-    if set(problem.goal) - {"objective"}:
-        measures = goal.measures(problem, problem.assess(beamformers, args))
+    score = {_WSR: float(scoring.on_draws(dufp.robust_wsr, problem, beamformers, args).mean())}
+    if objective_of(problem) in _MEASURES:
+        rates = scoring.on_draws(dufp.outage_rates, problem, beamformers, args)
+        fair = _MEASURES[objective_of(problem)](rates, scoring.counted_weights(problem))
+        score[_TITLES[objective_of(problem)]] = score[_WSR] if fair is None else fair
+    if set(goal_of(problem)) - {"objective"}:
+        measures = goal.measures(problem, scoring.on_draws(dufp.assess, problem, beamformers, args))
         score |= {goal.TITLES[name]: x for name, x in measures.items()}
     return score

@@ -91,9 +91,10 @@ def batch_of(kind, turns_each_band=True):
         _disguised(H, link, size, H.shape[:-2] if turns_each_band else ()),
         (H + STEP * direction, link),
         (H - STEP * direction, link),
-        (H * ~is_first, link),
+        (H * ~is_first, _unknown(link, [0, 1, 1])),
         (H, link | {"weights": link["weights"] * [0, 1, 1]}),
-        (0 * H, link),
+        (0 * H, _unknown(link, [0, 0, 0])),
+        (H * ~is_first, link),  # With a covariance, that is all that is known of the first user
         (rank_one, link),
         (np.where(is_first, np.roll(H, -size, -1), H), link),  # Two identical users
         (H * (np.arange(kind.antennas) > 0)[:, None], link),  # A dead antenna
@@ -101,6 +102,13 @@ def batch_of(kind, turns_each_band=True):
         (1e-2 * H, link),
     ]
     return Batch(np.array([h for h, _ in rows]), [x for _, x in rows], direction)
+
+
+def _unknown(link, kept):
+    """A user with a covariance is served even if its channel is zero."""
+    if "error_covariance" not in link:
+        return link
+    return link | {"error_covariance": link["error_covariance"] * np.reshape(kept, (-1, 1, 1))}
 
 
 def _disguised(H, link, size, bands):

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import tensorflow as tf
-import torch
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
-from benchmarks import goal_cases, goals, numpy_peers, torch_bridge
+from benchmarks import goal_cases, goals, numpy_peers
 from benchmarks.plain_tf import PlainUIDUFP
 from examples.support import convex, rate_splitting, slsqp
 
@@ -28,12 +27,13 @@ def test_the_peers_match_the_reference(size):
 def test_the_numpy_scorer_agrees_with_ours(share_draws):
     H, V = reference.channels(2, 128, 4, 4).astype("complex64")
     theirs = numpy_peers.robust_wsr(H, V + H, 0.05, 1000, share_draws)
-    assert_allclose(theirs.mean(), dufp.robust_wsr(H, V + H).mean(), rtol=0.01)
+    assert_allclose(theirs.mean(), dufp.robust_wsr(H, V + H, 0.05).mean(), rtol=0.01)
 
 
 def test_the_joint_peer_is_our_wmmse_on_a_carrier():
     H, variance = reference.channels(2, 4, 5, 3), np.full((2, 1, 3), 0.02)
     link = {"power": 10.0, "noise": 0.5, "error_variance": variance, "bands_per_precoder": 4}
+    link |= {"max_rate": np.inf}
     start = dufp.baselines.rzf(H, **link)
     theirs = numpy_peers.joint_wmmse(H, link | {"start": start}, iterations=2)
     ours = dufp.baselines.wmmse(H, **link, iterations=2, start="rzf")
@@ -42,6 +42,9 @@ def test_the_joint_peer_is_our_wmmse_on_a_carrier():
 
 @pytest.mark.slow
 def test_both_sides_of_the_bridge_find_the_same_gradient():
+    torch = pytest.importorskip("torch")
+    from benchmarks import torch_bridge
+
     H, estimate = reference.channels(2, 4, 3, 2).astype("complex64")
     own = torch_bridge.in_tensorflow(H, tf.constant(estimate), "fast")
     bridged = torch_bridge.in_torch(H, torch.tensor(estimate, requires_grad=True), "fast")

@@ -67,6 +67,6 @@ def test_a_bad_option_is_named(call, message):
 
 def test_mixed_up_units_warn():
     with pytest.warns(UserWarning, match=r"mean SNR is -1\d\d dB"):
-        dufp.MatchedFilter()(H * 1e-7)
+        dufp.MatchedFilter(noise=1.0)(H * 1e-7)
     with pytest.warns(UserWarning, match="above the channel gain"):
-        dufp.MatchedFilter(noise=1e-13)(H * 1e-7)
+        dufp.MatchedFilter(noise=1e-13, error_variance=0.05)(H * 1e-7)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
+from keras_dufp.scores import quantiles
 from keras_dufp.scores.evaluation import interval_of_mean
 
 H, V = reference.channels(2, 70, 4, 4)
@@ -46,7 +47,7 @@ def test_draws_depend_on_the_seed_and_the_position_alone():
 def test_units_and_leading_axes_change_nothing():
     physical = (H * 1e-8).reshape(7, 10, 4, 4), (V * 5).reshape(7, 10, 4, 4)
     scores = dufp.robust_wsr(*physical, error_variance=0.05e-16, noise=25e-16)
-    assert_allclose(scores, dufp.robust_wsr(H, V).reshape(7, 10), rtol=1e-4)
+    assert_allclose(scores, dufp.robust_wsr(H, V, 0.05).reshape(7, 10), rtol=1e-4)
 
 
 def test_the_interval_covers_the_true_mean_95_times_in_100():
@@ -82,10 +83,30 @@ def test_on_served_bands_the_outage_rate_is_that_of_the_bands_with_a_beam():
         dufp.outage_rates(H, V, on_served_bands=True)
 
 
-def test_the_default_error_gets_a_warning_on_channels_with_path_loss(recwarn):
-    H = reference.channels(4, 3, 3)
-    dufp.robust_wsr(H * [1, 0, 0], H)
-    dufp.robust_wsr(0.1 * H, H, 0.05 * 0.1**2, 0.01)
-    assert not [x for x in recwarn if "error_variance" in str(x.message)]
-    with pytest.warns(UserWarning, match="`error_variance` is left at 0.05"):
-        dufp.robust_wsr(0.1 * H, H, noise=0.01)
+@pytest.mark.parametrize("num_draws", [37, 40])
+def test_streamed_order_statistics_are_those_of_sorting(num_draws, monkeypatch):
+    monkeypatch.setattr(quantiles, "MOST_KEPT", 8)
+    values = np.random.default_rng(0).normal(size=(5, 4, 8)).astype("float32")
+    values[:, 1], values[:, 2] = values[:, 1].round(), 1 + 1e-6 * values[:, 2]
+    blocks, ranks = tf.constant(values), [1, 11, num_draws]
+    with tf.GradientTape() as tape:
+        tape.watch(blocks)
+        found = quantiles.order_statistics(lambda x: tf.gather(blocks, x), 5, 4, num_draws, ranks)
+    rows = values.swapaxes(0, 1).reshape(4, 40)
+    assert np.array_equal(found, np.sort(rows[:, :num_draws]).T[np.subtract(ranks, 1)])
+    slopes = tf.convert_to_tensor(tape.gradient(found[1], blocks)).numpy()
+    assert np.array_equal((slopes * values).sum((0, 2)), found[1])
+    assert (slopes.sum((0, 2)) == 1).all()
+
+
+@pytest.mark.slow
+def test_a_deep_quantile_of_many_draws_is_the_closed_form():
+    h, v = np.zeros((1, 1), complex), tf.ones((1, 1), tf.complex128)
+    link = {"error_variance": 2.0, "noise": 1e-3, "gamma": 1e-3, "num_draws": 10**6 + 1}
+    snr = -2e3 * np.log(1 - 1e-3)
+    with tf.GradientTape() as tape:
+        tape.watch(v)
+        rate = dufp.robust_wsr(h, v, **link)
+    assert_allclose(2 ** float(rate) - 1, snr, rtol=0.1)
+    assert_allclose(tape.gradient(rate, v), 2 * (1 - 2 ** -float(rate)) / np.log(2), rtol=1e-3)
+    assert_allclose(dufp.assess(h, v.numpy(), min_rate=9.0, **link).rates, rate, rtol=1e-6)

@@ -138,7 +138,7 @@ def test_a_channel_on_the_used_subcarriers_is_read_rightly_or_refused():
     block, x = dufp.RobustPrecoder(grid, streams, **RZF), np.ones((2, 1, 2, 2, 8))
     with pytest.raises(ValueError, match="may cover all 8 subcarriers, or only the 4"):
         block(x, h[..., :4], 0.3)
-    with pytest.warns(UserWarning, match="taken to cover all"):
+    with pytest.raises(ValueError, match="The 2 columns of `h` may cover all 8"):
         block(x, h[..., :2], 0.3)
 
 

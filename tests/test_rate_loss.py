@@ -1,6 +1,7 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
@@ -89,3 +90,8 @@ def test_floors_add_a_penalty_and_least_power_is_the_logarithm_of_the_power():
     )
     assert_allclose(met, np.log(reference.power(V)), rtol=1e-5)
     assert np.all(missed > met + 0.3)
+
+
+def test_it_runs_in_a_plain_function():
+    loss = tf.function(dufp.RateLoss(NOISE), autograph=False)
+    assert_allclose(loss(tf.constant(H), tf.constant(V)), -RATES.sum(-1).mean(), rtol=1e-5)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 from cell_reference import covariances
-from keras_dufp.downlink.parameters import GOAL, KEYWORDS, PARAMETERS
+from keras_dufp.downlink.parameters import ERRORS, GOAL, KEYWORDS, PARAMETERS
 
 H = reference.channels(2, 3, 4, 4).astype("complex64")
 MIXES = 4
@@ -22,6 +22,7 @@ LINK = {
     "power": [3.0],
     "noise": [0.5],
     "error_variance": [0.0, 0.2],
+    "nmse": [0.1],
     "weights": [2.0],
     "error_covariance": [0.1 * covariances(1, 4)],
     "antenna_power": [1.0, [0.5, 1, 2, 3]],
@@ -76,7 +77,8 @@ def link_mix(rng, names=KEYWORDS):
     link = mix(rng, LINK, [name for name in names if name not in GOAL], 0.25)
     if "objective" in names and rng.random() < 0.3:
         link |= mix(rng, LINK, GOAL, 1)
-    return {x: link[x] for x in link if x != "error_variance" or "error_covariance" not in link}
+    errors = [name for name in ERRORS if name in link]
+    return {name: x for name, x in link.items() if name not in errors[:-1]}
 
 
 def made(cls, rng):
@@ -144,8 +146,9 @@ def check_loss(loss, path):
     model = keras.Sequential([keras.Input((1,)), keras.layers.Identity()])
     model.compile(loss=loss)
     predicted = H[::-1] if isinstance(loss, dufp.RateLoss) else abs(H).reshape(2, -1)
-    with dufp.scores.losses.drawn_for(loss):
-        assert_allclose(reloaded(model, path).loss(H, predicted), loss(H, predicted), rtol=0)
+    loaded = reloaded(model, path).loss
+    assert getattr(loaded, "objective", None) == getattr(loss, "objective", None)
+    assert_allclose(loaded.call(H, predicted), loss.call(H, predicted), rtol=0)
 
 
 def test_the_mixes_know_every_keyword():

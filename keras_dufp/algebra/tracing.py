@@ -99,7 +99,7 @@ class compiled:
             found = iter(tape.gradient(list(filter(has_slope, results)), sources, upstream))
             return [next(found) if has_slope(x) else None for x in inputs]
 
-        self.without_gradient, self._backward = forward, backward
+        self.function, self._backward = function, backward
         # The argument only keeps the traces for other runtimes apart.
         self._forward = functools.cache(
             lambda _: tf.function(forward, jit_compile=True, autograph=False)

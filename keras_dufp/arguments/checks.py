@@ -181,12 +181,12 @@ def parameter_config(name: str, value: Any) -> float | list:
     return np.asarray(check_parameter(name, value), float).tolist()
 
 
-def check_broadcast(name: str, shape: Any, target: Any, axes: str) -> None:
+def check_broadcast(name: str, shape: Any, target: Any, axes: str, hint: str = "") -> None:
     shape, target = tuple(shape), tuple(target)
     pairs = zip(reversed(shape), reversed(target), strict=False)
     if len(shape) > len(target) or any(a not in (1, b) and None not in (a, b) for a, b in pairs):
         raise ValueError(
-            f"`{name}` must broadcast to {axes} = {target}. Received: {name} of shape {shape}"
+            f"`{name}` must broadcast to {axes} = {target}{hint}. Received: {name} of shape {shape}"
         )
 
 

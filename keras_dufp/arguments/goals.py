@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
-from keras_dufp.downlink.parameters import GOAL, Keywords, has_floors, user_antennas_of
+from keras_dufp.downlink.parameters import Keywords, has_floors, user_antennas_of
 
 # Of a probe's greatest entry.
 _ROUNDING = 1e-5
@@ -84,15 +84,6 @@ def check_complete(problem: Keywords) -> None:
                 "objective='least_power' needs something to guarantee: give `min_rate` or "
                 "`probe_floor`."
             )
-
-
-def refuse(keywords: Keywords, who: str) -> None:
-    """For what solves only the sum rate."""
-    for name in GOAL:
-        value = keywords.get(name)
-        is_plain = value is None or value is False or (isinstance(value, str) and value == "sum")
-        if not is_plain:
-            raise ValueError(f"{who} cannot honour `{name}`. `beamform` can.")
 
 
 def _known(keywords: Keywords, *names: str) -> tuple[np.ndarray, ...] | None:

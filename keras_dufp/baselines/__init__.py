@@ -1,9 +1,10 @@
 """Classical beamformers, as batched TensorFlow graphs that compute in float64 unless they say.
 
 Each takes complex `H`, `[..., L, K]`, and returns `V` with its shape and type. `power`
-broadcasts to `[...]`, and `noise`, `error_variance` and `weights` to `[..., K]`. New values and
-new batch sizes cause no new trace. Where a method has `**cell`, it takes the keywords of real
-cells and carriers as `beamform` does; the others refuse them.
+broadcasts to `[...]`, and `noise`, `error_variance` and `weights` to `[..., K]`. The defaults are
+those of `beamform`, but with no error unless it is `best_known`. New values and new batch sizes
+cause no new trace. Where a method has `**cell`, it takes `nmse` and the keywords of real cells and
+carriers as `beamform` does; the others refuse those of cells and carriers.
 """
 
 from keras_dufp.baselines.accelerated import extrapolated_wmmse, greedy_wmmse

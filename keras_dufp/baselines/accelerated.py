@@ -10,10 +10,11 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import simplest, sum_rate_problem
+from keras_dufp.baselines.keywords import problem_for
 from keras_dufp.baselines.rules.extrapolation import extrapolated
-from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink.link import link_of
+from keras_dufp.batching import Batched
+from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import search
 
 
@@ -21,7 +22,7 @@ from keras_dufp.solvers import search
 def extrapolated_wmmse(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     iterations: int = 12,
     weights: Any = None,
     error_variance: Any = None,
@@ -43,10 +44,12 @@ def extrapolated_wmmse(
 def greedy_wmmse(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     iterations: int = 20,
     weights: Any = None,
     error_variance: Any = None,
+    *,
+    nmse: Any = None,
 ) -> Any:
     """Greedy user selection, and then `extrapolated_wmmse` on the chosen users.
 
@@ -57,11 +60,11 @@ def greedy_wmmse(
         iterations: Of WMMSE.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    return _run(H, given, iterations, selects=True)
+    return _run(H, given | {"nmse": nmse}, iterations, selects=True)
 
 
 def _run(H: Any, given: dict[str, Any], iterations: int, selects: bool) -> Any:
-    problem = simplest(sum_rate_problem(H, given))
+    problem = problem_for(H, given).simplest()
     count = np.int32(checks.check_count("iterations", iterations, least=0))
     return _SOLVERS[selects](problem, iterations=count)
 
@@ -69,7 +72,7 @@ def _run(H: Any, given: dict[str, Any], iterations: int, selects: bool) -> Any:
 def _solver(selects: bool) -> Batched:
     @Batched
     @compiled
-    def solve(chunk: Problem, iterations: tf.Tensor) -> tf.Tensor:
+    def solve(chunk: Keywords, iterations: tf.Tensor) -> tf.Tensor:
         link = link_of(chunk, tf.float32)
         weights = link.weights * search.greedy(link) if selects else link.weights
         return link.beamformer(extrapolated(link._replace(weights=weights), iterations))

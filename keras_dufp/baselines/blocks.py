@@ -8,17 +8,17 @@ from keras_dufp.algebra import Blocks, Matrix, compiled
 from keras_dufp.algebra.eigen import eigenvectors
 from keras_dufp.algebra.entrywise import maximum, over, root
 from keras_dufp.algebra.loops import repeat
-from keras_dufp.arguments.problems import sum_rate_problem
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.baselines.keywords import problem_for
+from keras_dufp.batching import Batched
 from keras_dufp.downlink.limits import filled, unit_columns
-from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import CARRIER, matrix_size, stream_count
+from keras_dufp.downlink.parameters import CARRIER, ERRORS, Keywords, matrix_size, stream_count
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import eigenbeams, gram
 
 
 @tf.autograph.experimental.do_not_convert
 def block_diagonalisation(
-    H: Any, power: Any = None, noise: Any = 1.0, weights: Any = None, **cell: Any
+    H: Any, power: Any = None, noise: Any = None, weights: Any = None, **cell: Any
 ) -> Any:
     """Each user's eigenbeams in the null space of the others, with weighted water-filling.
 
@@ -26,11 +26,11 @@ def block_diagonalisation(
     antennas as streams in all, is scaled to fit limits on antennas or sites, and refuses errors,
     `serving` and the keywords of carriers.
     """
-    for name in ("error_variance", "error_covariance", "serving", *CARRIER):
+    for name in (*ERRORS, "serving", *CARRIER):
         if cell.get(name) is not None:
             raise ValueError(f"Block diagonalisation cannot honour `{name}`.")
     given = {"power": power, "noise": noise, "weights": weights} | cell
-    problem = sum_rate_problem(H, given)
+    problem = problem_for(H, given)
     if (needed := stream_count(problem)) > (antennas := matrix_size(problem)[0]):
         raise ValueError(
             f"Block diagonalisation needs an antenna for each of the {needed} streams; lower "
@@ -41,7 +41,7 @@ def block_diagonalisation(
 
 @Batched
 @compiled
-def _solve(chunk: Problem) -> tf.Tensor:
+def _solve(chunk: Keywords) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     H, weights = link.H @ eigenbeams.receivers(link), link.each_stream(link.weights)
     geometry = gram.geometry_of(link._replace(H=H, weights=weights))

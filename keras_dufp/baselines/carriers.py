@@ -6,11 +6,11 @@ import tensorflow as tf
 
 from keras_dufp.algebra import compiled
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import sum_rate_problem
+from keras_dufp.baselines.keywords import problem_for
 from keras_dufp.baselines.rules.greedy import greedy_schedule
-from keras_dufp.batching import Batched, Problem
-from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import matrix_size
+from keras_dufp.batching import Batched
+from keras_dufp.downlink.parameters import Keywords, matrix_size
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import starts
 
 
@@ -18,7 +18,7 @@ from keras_dufp.solvers import starts
 def least_leakage(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     weights: Any = None,
     **cell: Any,
@@ -29,14 +29,14 @@ def least_leakage(
     if given an error. With `total_streams` it serves those of greatest weight times SNR.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    return _least_leakage(sum_rate_problem(H, given | cell))
+    return _least_leakage(problem_for(H, given | cell))
 
 
 @tf.autograph.experimental.do_not_convert
 def greedy_scheduler(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     weights: Any = None,
     objective: str = "proportional_fair",
@@ -52,21 +52,21 @@ def greedy_scheduler(
         objective: `"proportional_fair"` or `"sum"`.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    problem = sum_rate_problem(H, given | cell)
+    problem = problem_for(H, given | cell)
     checks.check_choice("objective", objective, ("proportional_fair", "sum"))
     return _greedy(problem, objective=objective)
 
 
 @Batched
 @compiled
-def _least_leakage(chunk: Problem) -> tf.Tensor:
+def _least_leakage(chunk: Keywords) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     return link.beamformer(starts.least_leakage(link))
 
 
 @Batched
 @compiled
-def _greedy(chunk: Problem, objective: str) -> tf.Tensor:
+def _greedy(chunk: Keywords, objective: str) -> tf.Tensor:
     link = link_of(chunk, tf.float32).with_unit_weights()
     most = min(*matrix_size(chunk), chunk.get("total_streams", link.H.rows))
     return link.beamformer(greedy_schedule(link, objective, most))

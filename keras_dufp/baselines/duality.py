@@ -16,10 +16,12 @@ from keras_dufp.algebra.inverse import dominant_inverse
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.arguments import checks
 from keras_dufp.baselines.keywords import problem_for
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.batching import Batched
 from keras_dufp.downlink.errors import error_load
 from keras_dufp.downlink.limits import project, unit_columns
-from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.rescaling import link_of
 
 # In bit/s/Hz. No SNR that the checks let through reaches it, and its SINR does not overflow.
 _GREATEST_RATE = 60.0
@@ -29,7 +31,7 @@ _GREATEST_RATE = 60.0
 def least_power(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     *,
     min_rate: Any,
@@ -44,16 +46,16 @@ def least_power(
 
     Args:
         iterations: How many. Channels at the edge of feasibility need the most.
-        **others: It refuses `weights`, and the keywords of real cells and carriers.
+        **others: It takes `nmse`, and refuses `weights` and the keywords of cells and carriers.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "min_rate": min_rate}
-    problem = problem_for("least_power", H, given | others, honoured=given)
+    problem = problem_for(H, given | others, (*given, "nmse"), "least_power")
     return _solve(problem, iterations=np.int32(checks.check_count("iterations", iterations)))
 
 
 @Batched
 @compiled
-def _solve(chunk: Problem, iterations: tf.Tensor) -> tf.Tensor:
+def _solve(chunk: Keywords, iterations: tf.Tensor) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     assert link.goal.min_rate is not None
     target = (exp(minimum(link.goal.min_rate, _GREATEST_RATE) * math.log(2)) - 1) * link.is_on

@@ -14,10 +14,11 @@ from keras_dufp.algebra.spectral import limited_solve
 from keras_dufp.arguments import checks
 from keras_dufp.baselines.keywords import problem_for
 from keras_dufp.baselines.rules.exact import ExactWmmse
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.batching import Batched
 from keras_dufp.downlink import errors, fp
-from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import KEYWORDS, PARAMETERS, TABLE
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.parameters import KEYWORDS, PARAMETERS, TABLE, Keywords
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import starts
 from keras_dufp.solvers.loop import Iterate
 
@@ -31,7 +32,7 @@ _STEPS_DB = np.append(0, np.outer(64 / 2 ** np.arange(15), [-1, 1]))
 def efficient_rzf(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     weights: Any = None,
     *,
@@ -44,14 +45,14 @@ def efficient_rzf(
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
     given |= {"circuit_power": circuit_power} | cell
-    return _batched_rzf(problem_for("energy_efficiency", H, given, _HONOURED + _REAL_CELLS))
+    return _batched_rzf(problem_for(H, given, _HONOURED + _REAL_CELLS, "energy_efficiency"))
 
 
 @tf.autograph.experimental.do_not_convert
 def dinkelbach(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     weights: Any = None,
     *,
@@ -66,11 +67,11 @@ def dinkelbach(
 
     Args:
         iterations: How many; 0 gives the start.
-        **others: It refuses the keywords of real cells and carriers.
+        **others: It takes `nmse`. It refuses the keywords of real cells and carriers.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
     given |= {"circuit_power": circuit_power} | others
-    problem = problem_for("energy_efficiency", H, given, _HONOURED)
+    problem = problem_for(H, given, _HONOURED, "energy_efficiency")
     count = np.int32(checks.check_count("iterations", iterations, least=0))
     return _dinkelbach(problem | {"beamformer": _batched_rzf(problem)}, iterations=count)
 
@@ -85,7 +86,7 @@ def _efficiency(link: Link, V: Matrix) -> Matrix:
 
 @Batched
 @compiled
-def _batched_rzf(chunk: Problem) -> tf.Tensor:
+def _batched_rzf(chunk: Keywords) -> tf.Tensor:
     link, factors = link_of(chunk, tf.float64), tf.constant(10 ** (_STEPS_DB / 10))
 
     def attempt(index: tf.Tensor, best: tuple[Matrix, ...]) -> tuple[Matrix, ...]:
@@ -112,6 +113,6 @@ class _Dinkelbach(ExactWmmse):
 
 # Each iteration is many small operations outside XLA, so longer chunks pay.
 @functools.partial(Batched, overhead=1)
-def _dinkelbach(chunk: Problem, iterations: tf.Tensor) -> tf.Tensor:
+def _dinkelbach(chunk: Keywords, iterations: tf.Tensor) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     return link.beamformer(_Dinkelbach(link).solve(link.rescaled(chunk["beamformer"]), iterations))

@@ -9,12 +9,14 @@ import tensorflow as tf
 from keras_dufp.algebra import Matrix, compiled
 from keras_dufp.algebra.batches import as_they_are, spanned
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import simplest, sum_rate_problem
 from keras_dufp.baselines import linear
+from keras_dufp.baselines.keywords import problem_for
 from keras_dufp.baselines.rules.exact import ExactFp, ExactWmmse, PlainWmmse
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.batching import Batched
 from keras_dufp.downlink.limits import project
-from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.downlink.structure import structure_of
 
 
@@ -22,7 +24,7 @@ from keras_dufp.downlink.structure import structure_of
 def wmmse(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     iterations: int = 6,
     weights: Any = None,
     error_variance: Any = None,
@@ -49,7 +51,7 @@ def wmmse(
 def fp(
     H: Any,
     power: Any = 10.0,
-    noise: Any = 1.0,
+    noise: Any = None,
     iterations: int = 6,
     weights: Any = None,
     start: Any = "matched_filter",
@@ -59,14 +61,14 @@ def fp(
     Args:
         iterations, start: As for `wmmse`.
     """
-    parameters = {"power": power, "noise": noise, "error_variance": 0.0, "weights": weights}
+    parameters = {"power": power, "noise": noise, "weights": weights}
     return _run(ExactFp, H, parameters, iterations, start)
 
 
 def _run(
     rule: type[ExactFp], H: Any, parameters: dict[str, Any], iterations: Any, start: Any
 ) -> Any:
-    problem = sum_rate_problem(H, parameters)
+    problem = problem_for(H, parameters)
     if tf.is_symbolic_tensor(iterations):
         iterations = tf.cast(iterations, tf.int32)
     else:
@@ -80,12 +82,12 @@ def _run(
             f"`start` must be one of {tuple(linear.STARTS)}, or beamformers. "
             f"Received: start={start!r}"
         )
-    if structure_of(problem := simplest(problem)).is_textbook:
+    if structure_of(problem := problem.simplest()).is_textbook:
         return _solve_exactly(problem, rule=rule, start=start, iterations=iterations)
     return _solve(problem, start=start, iterations=iterations)
 
 
-def _started(chunk: Problem, start: str | None) -> tuple[Link, Matrix]:
+def _started(chunk: Keywords, start: str | None) -> tuple[Link, Matrix]:
     link = link_of(chunk, tf.float64)
     given = chunk["beamformer"] if start is None else linear.STARTS[start](chunk)
     return link, project(link, link.rescaled(given))
@@ -93,7 +95,7 @@ def _started(chunk: Problem, start: str | None) -> tuple[Link, Matrix]:
 
 @Batched
 @compiled
-def _solve(chunk: Problem, start: str | None, iterations: tf.Tensor) -> tf.Tensor:
+def _solve(chunk: Keywords, start: str | None, iterations: tf.Tensor) -> tf.Tensor:
     link, first = _started(chunk, start)
     last = PlainWmmse(link).solve(first, iterations)
     return tf.where(iterations > 0, link.beamformer(last), link.beamformer(first))
@@ -102,7 +104,7 @@ def _solve(chunk: Problem, start: str | None, iterations: tf.Tensor) -> tf.Tenso
 # Each iteration is many small operations outside XLA, so longer chunks pay.
 @functools.partial(Batched, overhead=1)
 def _solve_exactly(
-    chunk: Problem, rule: type[ExactFp], start: str | None, iterations: tf.Tensor
+    chunk: Keywords, rule: type[ExactFp], start: str | None, iterations: tf.Tensor
 ) -> tf.Tensor:
     link, first = _started(chunk, start)
     solver, count = rule(link), iterations

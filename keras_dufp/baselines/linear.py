@@ -5,17 +5,19 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import compiled
-from keras_dufp.arguments.problems import check_problem, sum_rate_problem
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.baselines.keywords import problem_for
+from keras_dufp.batching import Batched
 from keras_dufp.downlink.limits import full_power
-from keras_dufp.downlink.link import link_of
+from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import gram, starts
 
 
 @tf.autograph.experimental.do_not_convert
 def matched_filter(H: Any, power: Any = 10.0) -> Any:
     """`H` scaled to full power."""
-    return _batched_matched_filter(check_problem(H, {"power": power}))
+    return _batched_matched_filter(Problem.of(H, defaults={"power": power}))
 
 
 @tf.autograph.experimental.do_not_convert
@@ -25,14 +27,14 @@ def zf(H: Any, power: Any = 10.0) -> Any:
     Where it does not exist (K > L, or dependent users), the beams are those of the
     pseudo-inverse of the unit-norm channels.
     """
-    return _zf(check_problem(H, {"power": power}))
+    return _zf(Problem.of(H, defaults={"power": power}))
 
 
 @tf.autograph.experimental.do_not_convert
 def rzf(
     H: Any,
     power: Any = None,
-    noise: Any = 1.0,
+    noise: Any = None,
     error_variance: Any = None,
     weights: Any = None,
     **cell: Any,
@@ -46,25 +48,25 @@ def rzf(
     greatest weight times SNR.
     """
     given = {"power": power, "noise": noise, "error_variance": error_variance, "weights": weights}
-    return _batched_rzf(sum_rate_problem(H, given | cell))
+    return _batched_rzf(problem_for(H, given | cell))
 
 
 @compiled
-def _matched_filter(chunk: Problem) -> tf.Tensor:
+def _matched_filter(chunk: Keywords) -> tf.Tensor:
     link = link_of({name: x for name, x in chunk.items() if name != "weights"}, tf.float64)
     return link.beamformer(starts.matched_filter(link, equal_powers=False))
 
 
 @Batched
 @tf.function(jit_compile=True, autograph=False)
-def _zf(chunk: Problem) -> tf.Tensor:
+def _zf(chunk: Keywords) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     beams = gram.loaded_directions(gram.geometry_of(link), 0.0)
     return link.beamformer(full_power(beams))
 
 
 @compiled
-def _rzf(chunk: Problem) -> tf.Tensor:
+def _rzf(chunk: Keywords) -> tf.Tensor:
     link = link_of(chunk, tf.float64)
     return link.beamformer(starts.rzf(link))
 

@@ -13,13 +13,13 @@ from keras_dufp.algebra.entrywise import inverse_root, minimum, row_max
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.order import mean_of_ranks
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_problem, with_defaults
+from keras_dufp.arguments.problems import Problem
 from keras_dufp.baselines.iterative import wmmse
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.batching import Batched
 from keras_dufp.channels.error_models import ISOTROPIC
 from keras_dufp.downlink.limits import full_power
-from keras_dufp.downlink.link import link_of
-from keras_dufp.downlink.parameters import full_shape
+from keras_dufp.downlink.parameters import Keywords, full_shape
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.scores.evaluation import robust_wsr
 
 _MOST_SUBSETS = 63
@@ -32,10 +32,11 @@ _CHANNELS_PER_BLOCK = 64
 def best_known(
     H: Any,
     power: Any = 10.0,
-    noise: Any = 1.0,
-    error_variance: Any = 0.05,
+    noise: Any = None,
+    error_variance: Any = None,
     weights: Any = None,
     *,
+    nmse: Any = None,
     gamma: float = 0.05,
     steps: int = 150,
     seed: int = 0,
@@ -54,28 +55,25 @@ def best_known(
         progress: Called with the number of channels that have just been finished.
     """
     parameters = {"power": power, "noise": noise, "error_variance": error_variance}
-    problem = check_problem(H, with_defaults(parameters | {"weights": weights}))
+    problem = Problem.of(H, parameters | {"nmse": nmse, "weights": weights})
     checks.check_gamma(gamma)
     checks.check_count("steps", steps)
     rng = np.random.default_rng(checks.check_seed(seed))
-    channel, flat = problem["channel"], {}
-    for name, value in problem.items():
-        full = np.broadcast_to(value, full_shape(name, problem))
-        flat[name] = full.reshape(-1, *full.shape[len(channel.shape) - 2 :])
+    full = Problem({x: np.broadcast_to(problem[x], full_shape(x, problem)) for x in problem})
     blocks = []
-    for first in range(0, len(flat["channel"]), _CHANNELS_PER_BLOCK):
-        block = {name: x[first : first + _CHANNELS_PER_BLOCK] for name, x in flat.items()}
+    for first in range(0, full.count, _CHANNELS_PER_BLOCK):
+        block = full.take(np.arange(first, min(first + _CHANNELS_PER_BLOCK, full.count)))
         blocks.append(_search(block, gamma, steps, rng))
         if progress is not None:
             progress(len(blocks[-1]))
-    return np.concatenate(blocks).reshape(channel.shape)
+    return np.concatenate(blocks).reshape(full["channel"].shape)
 
 
 def _search(
     block: dict[str, Any], gamma: float, steps: int, rng: np.random.Generator
 ) -> np.ndarray:
     channel, power = block["channel"], block["power"]
-    link = {name: block[name] for name in ("noise", "error_variance", "weights")}
+    link = {name: block[name] for name in block if name not in ("channel", "power")}
     num_draws = max(1000, math.ceil(20 / gamma))
 
     def best(candidates: list[np.ndarray], count: int, num_draws: int) -> np.ndarray:
@@ -122,7 +120,7 @@ def _subsets(users: int) -> Iterator[np.ndarray]:
 
 @Batched
 @tf.function(jit_compile=True, autograph=False)
-def _ascend(chunk: Problem, seed: tf.Tensor, steps: int, rank: int, num_draws: int) -> tf.Tensor:
+def _ascend(chunk: Keywords, seed: tf.Tensor, steps: int, rank: int, num_draws: int) -> tf.Tensor:
     """Normalised gradient ascent with momentum on the sphere of full power, on fresh draws."""
     link = link_of(chunk, tf.float32)
     window = min(rank // 2, num_draws - rank)

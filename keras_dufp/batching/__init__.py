@@ -6,6 +6,7 @@ They also bound memory, stay in cache, and run side by side on several cores.
 
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -20,18 +21,12 @@ from keras_dufp.algebra.tracing import under_xla
 from keras_dufp.batching.direct import Direct
 from keras_dufp.batching.graphs import traced
 from keras_dufp.batching.padding import with_idle_users, without_idle_users
-from keras_dufp.batching.plans import Problem, plan_of
+from keras_dufp.batching.plans import plan_of
 from keras_dufp.downlink.parameters import matrix_size, rank_of
 
-__all__ = ["Batched", "Problem"]
-
-
 MOST_PROGRAMS = 128
-
-
-@functools.lru_cache(MOST_PROGRAMS)
-def _recent(make: Callable, *arguments: Any) -> Any:
-    return make(*arguments)
+# From a function and its arguments, the program that it makes.
+_recent = functools.lru_cache(MOST_PROGRAMS)(operator.call)
 
 
 class Batched:
@@ -62,7 +57,7 @@ class Batched:
         """
         self._overhead = overhead
         self._pads, self._has_variables = pads, shared is not dict and name is None
-        self._direct = lambda plan: Direct(kernel, shared, plan, name)
+        self._direct = functools.partial(Direct, kernel, shared, name=name)
         # The last argument only keeps graphs for XLA apart from the others.
         self._graph = lambda plan, rank, _: traced(kernel, shared, plan, rank)
 

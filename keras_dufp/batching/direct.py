@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import compiled, programs
+from keras_dufp.algebra import compiled, exporting, programs
 from keras_dufp.batching import cache
-from keras_dufp.batching.plans import PARALLEL_CHUNKS, Plan, Problem, result_type
+from keras_dufp.batching.plans import PARALLEL_CHUNKS, Entries, Plan, result_type
 
 _MOST_REMEMBERED_ENTRIES = 4096
 _helpers = ThreadPoolExecutor(PARALLEL_CHUNKS - 1, "keras_dufp")
@@ -33,10 +33,10 @@ class Direct:
         # A program takes the chunk's tensors and then the options', each in the order of names.
         self._index_at = sum(name < "index" for name, *_ in plan.arrays)
         self._program, self.results = cache.program(
-            lambda: _trace(kernel, shared, plan), name and f"{name} {plan}"
+            functools.partial(_trace, kernel, shared, plan), name and f"{name} {plan}"
         )
 
-    def __call__(self, problem: Problem, options: Mapping[str, Any]) -> list[np.ndarray]:
+    def __call__(self, problem: Entries, options: Mapping[str, Any]) -> list[np.ndarray]:
         plan, channel = self._plan, problem["channel"]
         batch = channel.shape[: -plan.rank]
         count = math.prod(batch)
@@ -65,11 +65,12 @@ class Direct:
 
 def _trace(kernel: Any, shared: Callable[[], dict[str, Any]], plan: Plan) -> Any:
     is_compiled = isinstance(kernel, compiled)
-    function = kernel.without_gradient if is_compiled else kernel
+    function = kernel.function if is_compiled else kernel
 
     @tf.function(jit_compile=is_compiled or None, autograph=False)
-    def run(chunk: Problem, scalars: dict[str, tf.Tensor]) -> Any:
-        return function(chunk | dict(plan.sizes), **scalars, **dict(plan.fixed), **shared())
+    def run(chunk: Entries, scalars: dict[str, tf.Tensor]) -> Any:
+        with exporting() if is_compiled else contextlib.nullcontext():
+            return function(chunk | dict(plan.sizes), **scalars, **dict(plan.fixed), **shared())
 
     chunk = {name: tf.TensorSpec((plan.size, *tail), dtype) for name, tail, dtype in plan.arrays}
     return run.get_concrete_function(

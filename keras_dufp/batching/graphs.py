@@ -9,14 +9,14 @@ import tensorflow as tf
 
 from keras_dufp.algebra.results import nested_as, present
 from keras_dufp.algebra.tracing import compiled, runtime_rounds, under_xla, without_gradients
-from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Plan, Problem, result_type, type_of
+from keras_dufp.batching.plans import MATRICES, PARALLEL_CHUNKS, Entries, Plan, result_type, type_of
 
 Kernel = Callable[..., Any]
 
 
 def traced(
     kernel: Kernel, shared: Callable[[], dict[str, Any]], plan: Plan, rank: int
-) -> Callable[[Problem, Mapping[str, Any]], Any]:
+) -> Callable[[Entries, Mapping[str, Any]], Any]:
     """A function of a problem with `rank` batch axes of any lengths, and of scalar options."""
     for_xla = under_xla()
 
@@ -25,7 +25,7 @@ def traced(
     def graph(constants: tuple[tuple[str, np.generic], ...], *_: bool) -> Callable[..., Any]:
         return _graph(_for_xla(kernel, dict(constants)) if for_xla else kernel, shared, plan, rank)
 
-    def call(problem: Problem, options: Mapping[str, Any]) -> Any:
+    def call(problem: Entries, options: Mapping[str, Any]) -> Any:
         inputs = [_as_tensor(problem[name], dtype) for name, _, dtype in plan.arrays]
         scalars = {name: options[name] for name, _ in plan.scalars}
         known = tuple((name, x) for name, x in scalars.items() if for_xla and not tf.is_tensor(x))
@@ -47,7 +47,7 @@ def _for_xla(kernel: Kernel, constants: Mapping[str, np.generic]) -> Kernel:
     # A `tf.function` would give the gradient its forward trace, which lacks our gradient functions.
     plain = getattr(kernel, "python_function", kernel)
 
-    def with_constants(chunk: Problem, **options: Any) -> Any:
+    def with_constants(chunk: Entries, **options: Any) -> Any:
         return plain(chunk, **options | {name: tf.constant(x) for name, x in constants.items()})
 
     return compiled(with_constants)
@@ -80,7 +80,7 @@ def _as_tensor(value: Any, dtype: np.dtype) -> tf.Tensor:
     return tf.constant(np.asarray(value, dtype))
 
 
-def _map_chunks(kernel: Callable[[Problem], Any], problem: Problem, plan: Plan) -> Any:
+def _map_chunks(kernel: Callable[[Entries], Any], problem: Entries, plan: Plan) -> Any:
     size, tails = plan.size, [tail for _, tail, _ in plan.arrays]
     batch = tf.shape(problem["channel"])[: -plan.rank]
     count = tf.reduce_prod(batch)

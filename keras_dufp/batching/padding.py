@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_dufp.batching.plans import Problem
+from keras_dufp.batching.plans import Entries
 from keras_dufp.downlink.parameters import AXES, TABLE, matrix_size
 
 # A larger batch is no slot of a scheduler, and repays a program of its own.
@@ -20,7 +20,7 @@ def without_idle_users(results: list[np.ndarray], users: int) -> list[np.ndarray
     return [x[..., :users].copy() if x.dtype.kind == "c" else x for x in results]
 
 
-def with_idle_users(problem: Problem) -> Problem:
+def with_idle_users(problem: Entries) -> Entries:
     """The paper's cell, with users whose channels are zero. It is `problem` if there are none."""
     channel = problem["channel"]
     antennas, users = matrix_size(problem)

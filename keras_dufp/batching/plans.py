@@ -8,7 +8,8 @@ import tensorflow as tf
 
 from keras_dufp.downlink.parameters import AXES, TABLE, rank_of, trailing_shape
 
-Problem = dict[str, Any]
+# Those of a problem, or of a chunk of it.
+Entries = dict[str, Any]
 
 MATRICES = ("channel", "beamformer")
 PARALLEL_CHUNKS = 4

@@ -1,18 +1,11 @@
-"""A caller's keywords as tensors of their full shapes."""
+"""A problem's arrays as tensors of their full shapes."""
 
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.downlink.parameters import (
-    AXES,
-    OBJECTIVE_KEY,
-    TABLE,
-    Keywords,
-    objective_of,
-    trailing_shape,
-)
+from keras_dufp.downlink.parameters import AXES, TABLE, Keywords, trailing_shape
 
 # It stands for infinity, which would not survive a product with 0.
 NO_BOUND = 1e30
@@ -20,7 +13,11 @@ NO_BOUND = 1e30
 
 def entries_of(problem: Keywords, dtype: tf.DType) -> dict[str, tf.Tensor]:
     """Each parameter with the channel's batch axes. `dtype` is the real type."""
-    values = {name: x for name, x in problem.items() if name in AXES} | _settings(problem)
+    values = {name: x for name, x in problem.items() if name in AXES}
+    if (size := problem.get("user_antennas", 1)) > 1:
+        values["stream_mask"] = np.arange(size) < np.array(problem.get("streams", size))[..., None]
+    if "total_streams" in problem:
+        values["stream_limit"] = np.asarray(problem["total_streams"])
     zeros = tf.zeros(tf.shape(problem["channel"])[:-2], dtype)
 
     def full(name: str, value: Any) -> tf.Tensor:
@@ -34,9 +31,7 @@ def entries_of(problem: Keywords, dtype: tf.DType) -> dict[str, tf.Tensor]:
         parts = (part(tf.convert_to_tensor(value)) for part in (tf.math.real, tf.math.imag))
         return tf.complex(*(tf.cast(x, dtype) + spread for x in parts))
 
-    objective = objective_of(problem)
-    named = {} if objective == "sum" else {OBJECTIVE_KEY + objective: zeros}
-    return {name: full(name, x) for name, x in values.items()} | named
+    return {name: full(name, x) for name, x in values.items()}
 
 
 def as_real(value: Any, dtype: tf.DType) -> tf.Tensor:
@@ -44,16 +39,3 @@ def as_real(value: Any, dtype: tf.DType) -> tf.Tensor:
     if isinstance(value, np.ndarray):
         return tf.constant(value.astype(dtype.as_numpy_dtype))
     return tf.cast(tf.convert_to_tensor(value, dtype_hint=dtype), dtype)
-
-
-def _settings(problem: Keywords) -> dict[str, Any]:
-    """The settings in their internal forms. A size becomes the length of an axis."""
-    size, group = problem.get("user_antennas", 1), problem.get("bands_per_precoder")
-    streams = np.array(problem.get("streams", size))[..., None]
-    forms = {
-        "stream_mask": np.arange(size) < streams if size > 1 else None,
-        "group_mask": group and np.ones(group),
-        "stream_limit": problem.get("total_streams"),
-        "common_mask": problem.get("common_stream") or None,
-    }
-    return {name: np.asarray(x) for name, x in forms.items() if x is not None}

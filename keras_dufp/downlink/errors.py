@@ -52,6 +52,12 @@ def each_times(covariance: Matrix | None, profile: Matrix | None, V: Matrix) -> 
     return copies(V, profile.columns) * bands(profile.T, profile.columns).T
 
 
+def own_times(covariance: Matrix, V: Matrix) -> Matrix:
+    """Each user's columns of V, times its own C_k."""
+    users = covariance.rows
+    return joined_bands((family.members(covariance) @ bands(V.T, users).T).T, users).T.like(V)
+
+
 def gradients(link: Link, V: Matrix, loads: Matrix, weights: Matrix, summed: bool) -> Stack:
     """`loads_k C_k V diag(weights_k)` over a group's bands: for each user, or `summed`."""
     sums, C, profile = link.bands.sums, link.error_covariance, link.error_profile

@@ -17,10 +17,10 @@ class Parameter(NamedTuple):
             forms of other rows.
         check: What a value must be.
         axes: Those after the batch axes, for L antennas, K users of N antennas, S sites, P
-            probes, B bands in a group, and O numbers in an own objective. None for a setting,
-            which is fixed when a model is traced.
-        meaning: For the flag's help.
-        default: It holds unless one of `replaced_by` is given.
+            probes, and O numbers in an own objective. None for a setting, which is fixed when a
+            model is traced.
+        meaning: For the reference, and for the flag's help.
+        form_of: Rows that are forms of one thing take each other's place.
         padding: The value for a user or a band that only fills up; by default that of the last.
         binds_precoder: Whether it limits V, so that a group of bands takes its least value.
     """
@@ -32,8 +32,7 @@ class Parameter(NamedTuple):
     ]  # fmt: skip
     axes: str | None
     meaning: str = ""
-    default: float | None = None
-    replaced_by: tuple[str, ...] = ()
+    form_of: str | None = None
     padding: float | None = None
     binds_precoder: bool = False
 
@@ -42,66 +41,85 @@ class Parameter(NamedTuple):
         return self.check in ("covariance", "hermitian")
 
 
-LIMITS = ("power", "antenna_power", "site_power")
-ERRORS = ("error_variance", "error_covariance")
-FLOORS = ("min_rate", "probe_floor")
-NAMED_OBJECTIVES = ("sum", "proportional_fair", "max_min", "least_power", "energy_efficiency")
-# A state has only tensors, so it names its objective in a key that begins so.
-OBJECTIVE_KEY = "maximise_"
-
 # fmt: off
 TABLE = {
     "power": Parameter(
-        "paper", "positive", "", "the total power limit", 10.0, LIMITS, binds_precoder=True),
+        "paper", "positive", "",
+        "The total power limit. By default 10, or none if antennas or sites have limits.",
+        binds_precoder=True),
     "noise": Parameter(
-        "paper", "positive", "K", "the noise power", 1.0),
+        "paper", "positive", "K", "The noise power; 1 by default."),
     "error_variance": Parameter(
-        "paper", "non-negative", "K", "of each channel entry", 0.05, ERRORS),
+        "paper", "non-negative", "K",
+        "In place of `nmse`: the variance of each entry of a user's error, in the units of "
+        "`|h|^2`. It is 0 for exact channels.", "error"),
+    "nmse": Parameter(
+        "paper", "non-negative", "K",
+        "A user's error variance as a share of its own gain, which is the mean of `|h|^2` over its "
+        "entries, and over a carrier's bands that are not null; 0.05 by default.", "error"),
     "weights": Parameter(
-        "paper", "non-negative", "K", "of the users' rates", 1.0, padding=0.0),
+        "paper", "non-negative", "K", "Of the users' rates; 1 by default.", padding=0.0),
     "error_covariance": Parameter(
-        "cell", "covariance", "KLL", "of each user's errors, [K, L, L]"),
+        "cell", "covariance", "KLL",
+        "In place of `nmse`: the covariance of the error in each of a user's columns, Hermitian "
+        "and positive semidefinite. A user whose channel is zero is known by this alone.", "error"),
     "antenna_power": Parameter(
-        "cell", "positive", "L", "a limit for each antenna", binds_precoder=True),
+        "cell", "positive", "L", "A limit for each antenna.", binds_precoder=True),
     "site_power": Parameter(
-        "cell", "positive", "S", "a limit for each site", binds_precoder=True),
+        "cell", "positive", "S", "A limit for each of S equal, neighbouring groups of antennas.",
+        binds_precoder=True),
     "serving": Parameter(
-        "cell", "mask", "SK", "which site may send to which user, [S, K]", binds_precoder=True),
+        "cell", "mask", "SK", "Whether a site may send to a user; boolean.", "serving",
+        binds_precoder=True),
     "user_antennas": Parameter(
-        "cell", "count", None, "of each user (the layout's Nr, or 1)"),
+        "cell", "count", None, "N, the number of each user's antennas; 1 by default."),
     "streams": Parameter(
-        "cell", "counts", None, "at most this many for a user (N)"),
+        "cell", "counts", None,
+        "At most this many for a user, whose other columns of V are 0: one number, or one for each "
+        "user. N by default."),
     "bands_per_precoder": Parameter(
-        "carrier", "count", None, "solve whole carriers, with one precoder for so many bands"),
+        "carrier", "count", None,
+        "Makes H a carrier, `[..., F, L, K N]`, on which each group of so many neighbouring bands "
+        "shares one precoder; the last group may be shorter. The objective is taken of the users' "
+        "mean rates over the bands. The other keywords' `...` ends in F."),
     "total_streams": Parameter(
-        "carrier", "count", None, "at most this many streams in a band"),
+        "carrier", "count", None, "At most this many columns of V are not 0 in any band."),
     "max_rate": Parameter(
-        "carrier", "bound", "K", "of a stream on a band, in bit/s/Hz"),
+        "carrier", "bound", "K",
+        "The most that a stream earns on a band, in bit/s/Hz. With `bands_per_precoder` it is 7.4 "
+        "by default, as for 256-QAM. `inf` is none."),
     "objective": Parameter(
-        "goal", "objective", None, "what is maximised (sum)"),
+        "goal", "objective", None,
+        '`"sum"` by default, which may give a weak user nothing; `"proportional_fair"`, the '
+        """weighted sum of the rates' logarithms; `"max_min"`, the least `rate_k / w_k`; """
+        '`"least_power"`; or `"energy_efficiency"`, which is WSR / (power used + `circuit_power`).'
+        ),
     "circuit_power": Parameter(
-        "goal", "positive", "", "for energy_efficiency: the power spent beside the beams"),
+        "goal", "positive", "", 'For `"energy_efficiency"`: the power spent beside the beams.'),
     "min_rate": Parameter(
-        "goal", "non-negative", "K", "a floor on each user's outage rate, in bit/s/Hz"),
+        "goal", "non-negative", "K",
+        "A floor on each user's own `gamma` quantile, in bit/s/Hz. 0 is none."),
     "demand": Parameter(
-        "goal", "bound", "K", "a user's rate counts only up to this"),
+        "goal", "bound", "K", "A user's rate counts only up to this. `inf` is none."),
     "probes": Parameter(
-        "goal", "hermitian", "PLL", "Hermitian Q, [P, L, L], which read tr(V^H Q V)"),
+        "goal", "hermitian", "PLL", "Hermitian matrices Q, whose readings are `tr(V^H Q V)`."),
     "probe_floor": Parameter(
-        "goal", "non-negative", "P", "a floor on each reading"),
+        "goal", "non-negative", "P", "A floor on each reading, in each band. 0 is none."),
     "probe_cap": Parameter(
-        "goal", "bound", "P", "a cap on each reading"),
+        "goal", "bound", "P", "A cap on each reading, in each band. `inf` is none."),
     "common_stream": Parameter(
-        "goal", "flag", None, "add a last stream that all users decode first"),
+        "goal", "flag", None,
+        "Whether V has one more column, the last, which all users decode first and take away. It "
+        "is for one band and users of one antenna, without `serving` and `total_streams`."),
     # The constants and variables that an own objective reads.
     "objective_values": Parameter("internal", "real", "O"),
     # The diagonals of diagonal covariances.
-    "error_profile": Parameter("internal", "non-negative", "KL"),
-    # The settings as a state holds them, which has only tensors.
+    "error_profile": Parameter("internal", "non-negative", "KL", form_of="error"),
+    # Whether it is known that no user has two sites.
+    "is_exclusive": Parameter("internal", "flag", None, form_of="serving"),
+    # `streams` and `total_streams` as arrays.
     "stream_mask": Parameter("internal", "mask", "KN", binds_precoder=True),
-    "group_mask": Parameter("internal", "mask", "B"),
     "stream_limit": Parameter("internal", "positive", "", binds_precoder=True),
-    "common_mask": Parameter("internal", "mask", ""),
 }
 # fmt: on
 
@@ -110,10 +128,12 @@ KEYWORDS = tuple(name for name, row in TABLE.items() if row.scope != "internal")
 PARAMETERS = tuple(name for name in KEYWORDS if TABLE[name].scope == "paper")
 CARRIER = tuple(name for name in KEYWORDS if TABLE[name].scope == "carrier")
 GOAL = tuple(name for name in KEYWORDS if TABLE[name].scope == "goal")
-# All that the paper's cell lacks: the arrays, and the settings.
+ERRORS = tuple(name for name in KEYWORDS if TABLE[name].form_of == "error")
+# All that the paper's cell lacks.
 CELL = tuple(name for name in KEYWORDS if name not in PARAMETERS)
-CELL_ARRAYS = tuple(name for name in CELL if name in AXES)
-CELL_SIZES = tuple(name for name in CELL if name not in AXES)
+LIMITS = ("power", "antenna_power", "site_power")
+FLOORS = ("min_rate", "probe_floor")
+NAMED_OBJECTIVES = ("sum", "proportional_fair", "max_min", "least_power", "energy_efficiency")
 
 
 def matrix_size(problem: Keywords) -> tuple[int, int]:
@@ -126,8 +146,8 @@ def user_antennas_of(problem: Keywords) -> int:
 
 
 def group_size_of(problem: Keywords) -> int | None:
-    """`bands_per_precoder`, or None if the channel has no axis of bands."""
-    return _length(problem, "group_mask", -1) or problem.get("bands_per_precoder")
+    """None if the channel has no axis of bands."""
+    return problem.get("bands_per_precoder")
 
 
 def sites_of(problem: Keywords) -> int:
@@ -135,12 +155,11 @@ def sites_of(problem: Keywords) -> int:
 
 
 def objective_of(problem: Keywords) -> Any:
-    named = (x.removeprefix(OBJECTIVE_KEY) for x in problem if x.startswith(OBJECTIVE_KEY))
-    return problem.get("objective") or next(named, "sum")
+    return problem.get("objective", "sum")
 
 
 def has_common_stream(problem: Keywords) -> bool:
-    return "common_mask" in problem or bool(problem.get("common_stream"))
+    return bool(problem.get("common_stream"))
 
 
 def has_floors(problem: Keywords) -> bool:
@@ -175,7 +194,6 @@ def trailing_shape(name: str, problem: Keywords) -> tuple[int, ...]:
     """The lengths of a parameter's `axes`."""
     (antennas, columns), size = matrix_size(problem), user_antennas_of(problem)
     sizes = {"L": antennas, "K": columns and columns // size, "N": size, "S": sites_of(problem)}
-    sizes["B"] = group_size_of(problem) or 1
     sizes["P"] = max(_length(problem, "probes", -3), 1)
     sizes["O"] = _length(problem, "objective_values", -1)
     return tuple(sizes[axis] for axis in AXES[name])

@@ -11,7 +11,7 @@ from keras_dufp.downlink.parameters import (
     user_antennas_of,
 )
 
-_CARRIER_ENTRIES = (*CARRIER, "group_mask", "stream_limit")
+_CARRIER_ENTRIES = (*CARRIER, "stream_limit")
 
 
 class Structure(NamedTuple):

@@ -9,10 +9,9 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks
+from keras_dufp.arguments.link_keywords import ARRAYS
 from keras_dufp.downlink.parameters import (
     AXES,
-    CELL_ARRAYS,
-    PARAMETERS,
     TABLE,
     full_shape,
     group_size_of,
@@ -21,7 +20,7 @@ from keras_dufp.export import signature
 from keras_dufp.export.signature import CHANNEL, Specs
 
 # In the order of an export's arguments.
-LINK_INPUTS = (*PARAMETERS, *CELL_ARRAYS)
+LINK_INPUTS = ARRAYS
 # Programs call the exports of carriers without it, so it takes a `keras.Input` or an example.
 ONLY_IF_NAMED = {"max_rate"}
 

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,13 +10,13 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import exporting
 from keras_dufp.arguments import checks, problems
 from keras_dufp.downlink.parameters import AXES, TABLE, group_size_of, user_antennas_of
 from keras_dufp.export import inputs, signature
-from keras_dufp.export.floors import Solutions
+from keras_dufp.export.floors import shortfall_of
 from keras_dufp.export.inputs import LINK_INPUTS, ONLY_IF_NAMED, Sizes
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL, SHORTFALL, Specs
+from keras_dufp.layers.start import link_in
 
 
 class Subject:
@@ -73,8 +73,7 @@ class Subject:
     def outputs(self) -> Specs:
         """Any trace for the whole batch shows them, so this seldom needs one of its own."""
         if self._outputs is None:
-            with exporting():
-                tf.function(self.__call__, autograph=False).get_concrete_function(dict(self.inputs))
+            tf.function(self.__call__, autograph=False).get_concrete_function(dict(self.inputs))
         return self._outputs or {}
 
     def __call__(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
@@ -88,15 +87,14 @@ class Subject:
         return results
 
     def _run(self, values: Mapping[str, Any]) -> dict[str, tf.Tensor]:
-        solutions = Solutions(self.layers)
-        with self._keeping_size(), solutions.noted():
+        with self._keeping_size():
             result = self.model(tf.nest.map_structure(values.get, self._structure), training=False)
         leaves = tf.nest.flatten(result)
         if not leaves or not all(map(tf.is_tensor, leaves)):
             raise ValueError(f"`model` must give tensors. Received: {result!r:.80}")
         is_beamformer = not tf.nest.is_nested(result) and result.dtype.is_complex
         names = [BEAMFORMER] if is_beamformer else signature.names_in(result, "output")
-        if (shortfall := solutions.shortfall(leaves)) is not None:
+        if (shortfall := shortfall_of(leaves, self.layers)) is not None:
             names, leaves = [*names, SHORTFALL], [*leaves, shortfall]
         entries = [*self.inputs.items(), *zip(names, leaves, strict=True)]
         signature.check_distinct((name, x.dtype) for name, x in entries)
@@ -208,16 +206,6 @@ class Subject:
             yield
         finally:
             self.model.size = size
-
-
-def link_in(layers: Iterable[keras.Layer]) -> dict[str, Any]:
-    """The link parameters of the first layer that holds some."""
-    holders = (x for x in layers if callable(getattr(x, "link", None)) and _is_our(x))
-    return next((layer.link() for layer in holders), {})
-
-
-def _is_our(layer: keras.Layer) -> bool:
-    return any(kind.__module__.startswith("keras_dufp.") for kind in type(layer).__mro__)
 
 
 def _layers_in(value: Any, visited: set[int]) -> Iterator[keras.Layer]:

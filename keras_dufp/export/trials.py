@@ -7,7 +7,8 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.arguments.problems import total_power, with_defaults
+from keras_dufp.arguments.keywords import with_defaults
+from keras_dufp.arguments.units import total_power
 from keras_dufp.downlink.parameters import AXES, KEYWORDS, TABLE, user_antennas_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.signature import CHANNEL, Specs
@@ -18,7 +19,7 @@ _SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)
 # Each floor, and the caps that it must stay under.
 _CAPS = {"min_rate": ("demand", "max_rate"), "probe_floor": ("probe_cap",)}
 # For those that the model has no value of its own for.
-_USUAL_FLOOR, _USUAL_CAP = 0.5, 4.0
+_USUAL_FLOOR, _USUAL_CAP, _USUAL_ERROR = 0.5, 4.0, 0.05
 
 
 class Original(Protocol):
@@ -74,7 +75,7 @@ def _drawn(
         return np.broadcast_to(_floor(name, link), shape) * rng.uniform(0.5, 1, shape)
     if TABLE[name].check == "bound":
         return np.broadcast_to(_cap(name, link), shape) * rng.uniform(1, 2, shape)
-    usual = with_defaults({})
+    usual = with_defaults({}) | {"error_variance": _USUAL_ERROR}
     if name == "error_covariance":
         value = link.get(name, usual["error_variance"] * np.eye(shape[-1]))
         return np.broadcast_to(value, shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))
@@ -119,9 +120,9 @@ def _least_gain(link: Arrays, antennas: int) -> np.ndarray:
     """The gain of each user that stands out of neither the noise nor the error."""
     if "error_profile" in link:
         link = link | {"error_variance": link["error_profile"].mean(-1)}
-    link = with_defaults({"noise": 1.0} | {name: link[name] for name in KEYWORDS if name in link})
-    error = link.get("error_variance")
-    if error is None:
+    link = with_defaults({name: link[name] for name in KEYWORDS if name in link})
+    error = link.get("error_variance", 0.0)
+    if "error_covariance" in link:
         error = np.diagonal(link["error_covariance"], 0, -2, -1).real.mean(-1)
     # The layers before the link's may change the number of antennas.
     limits = np.size(link.get("antenna_power", 1))

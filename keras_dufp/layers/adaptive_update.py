@@ -1,12 +1,12 @@
 """Learned layers that fit any cell."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
+from keras_dufp import migrations
 from keras_dufp.algebra import Matrix
 from keras_dufp.arguments import checks
 from keras_dufp.downlink.link import Link
@@ -14,8 +14,6 @@ from keras_dufp.downlink.objectives import OF_RATES_ALONE
 from keras_dufp.layers.state import StateLayer
 from keras_dufp.solvers import network, strategy
 from keras_dufp.solvers.first_order import Stage
-
-_GUARDED = "guarded"
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -36,8 +34,9 @@ class AdaptiveUpdate(StateLayer):
         seed: Of the initial weights.
         objective: `"proportional_fair"` or `"max_min"` takes the place of the state's objective.
         gamma: As for `beamform`.
-        effort: `"default"` and `"best"` add the selection of users that `beamform` has at those
-            efforts. For the general rule it sets the number of iterations.
+        effort: With any, simple answers compete with the result, as they do in `beamform`.
+            `"default"` and `"best"` add its selection of users. For the general rule it sets the
+            number of iterations.
         skips_layers: Whether to run only the last `num_layers // 2 + 1` layers in the paper's cell,
             if it has 64 antennas for up to 8 users, 128 for up to 16, and so on.
     """
@@ -63,7 +62,7 @@ class AdaptiveUpdate(StateLayer):
             raise ValueError(f"`units` must be a multiple of 4. Received: units={units}")
         self.seed = seed if seed is None else checks.check_seed(seed)
         self.objective = checks.check_choice("objective", objective, OF_RATES_ALONE)
-        self._effort = _Settings(check_effort(effort, gamma, skips_layers))
+        self.effort, self.gamma, self.skips_layers = check_effort(effort, gamma, skips_layers)
         seeds = keras.random.SeedGenerator(self.seed)
         self.kernels = [
             self.add_weight(
@@ -79,26 +78,10 @@ class AdaptiveUpdate(StateLayer):
 
     @property
     def how(self) -> strategy.Effort:
-        return self._effort.value
-
-    @property
-    def skips_layers(self) -> bool:
-        return self.how.skips_layers
-
-    def guard(self, guarded: bool = True) -> None:
-        """Let simple answers compete with the result, as they do in `beamform`."""
-        self._effort.value = self.how._replace(guarded=guarded)
-
-    # That is stored with the weights, so that those trained without it keep their beams.
-    def save_own_variables(self, store: Any) -> None:
-        super().save_own_variables(store)
-        if self.how.guarded:
-            store[_GUARDED] = np.array(True)
+        return strategy.Effort(self.effort, self.gamma, self.skips_layers)
 
     def load_own_variables(self, store: Any) -> None:
-        names = list(store.keys())
-        super().load_own_variables({name: store[name] for name in names if name != _GUARDED})
-        self.guard(_GUARDED in names)
+        super().load_own_variables(migrations.adaptive_update_weights(store))
 
     def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         return at._replace(V=self.solve(link, at.V, *weights))
@@ -117,15 +100,8 @@ class AdaptiveUpdate(StateLayer):
 
     def effort_config(self) -> dict[str, Any]:
         """What is not at its default."""
-        plain, own = strategy.Effort()._asdict(), self.how._replace(guarded=False)._asdict()
+        plain, own = strategy.Effort()._asdict(), self.how._asdict()
         return {name: x for name, x in own.items() if x != plain[name]}
-
-
-@dataclass
-class _Settings:
-    """Keras would take a tuple apart to track it."""
-
-    value: strategy.Effort
 
 
 def check_effort(effort: Any, gamma: Any, skips_layers: bool = False) -> strategy.Effort:
@@ -140,4 +116,10 @@ def effort_of_solver(effort: Any = None, gamma: Any = None) -> strategy.Effort:
     """For the `effort` and `gamma` of `beamform`."""
     effort = "default" if effort is None else effort
     how = check_effort(effort, strategy.TRAINED_GAMMA if gamma is None else gamma)
-    return how._replace(skips_layers=effort == "default", guarded=True)
+    return how._replace(skips_layers=effort == "default")
+
+
+def effort_in(layers: Iterable[keras.Layer]) -> strategy.Effort:
+    """That of the last solver among these layers."""
+    found = (getattr(layer, "how", None) for layer in layers)
+    return [strategy.Effort(), *(x for x in found if isinstance(x, strategy.Effort))][-1]

@@ -6,15 +6,17 @@ from typing import Any
 import keras
 import tensorflow as tf
 
+from keras_dufp import migrations
 from keras_dufp.algebra import Matrix
 from keras_dufp.downlink import fp
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.parameters import needs_prices
-from keras_dufp.layers.state import StateLayer
+from keras_dufp.downlink.parameters import Keywords, needs_prices
+from keras_dufp.layers.state import StateLayer, problem_of, specs_of
 from keras_dufp.solvers import first_order, priced_steps
 from keras_dufp.solvers.first_order import Stage
 
 _FIRST_MOMENTUM = 0.6
+_TERMS = ("min_rate", "demand", "probes", "common_stream")
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -33,8 +35,7 @@ class FPAuxUpdate(StateLayer):
     Args:
         preconditioned: Whether to prepare for preconditioned `PGDStep`s. It then first
             extrapolates V from the last such layer, and adds the errors' power to `I_k`.
-        priced: If false, the steps ascend the plain sum rate, whatever the objective. Models that
-            were stored without prices have that.
+        priced: If false, the steps ascend the plain sum rate, whatever the objective.
 
     Attributes:
         momentum, log_caution: If preconditioned, the trainable factor of the extrapolation, and
@@ -57,21 +58,22 @@ class FPAuxUpdate(StateLayer):
 
     def build(self, state_shape: Any) -> None:
         if isinstance(state_shape, Mapping):
-            self.add_price_step(state_shape)
+            self.build_for(problem_of(specs_of(state_shape, self.real_dtype)))
 
-    def add_price_step(self, entries: Mapping[str, Any]) -> None:
-        """If a state with these entries has prices."""
-        if self.priced and needs_prices(entries) and self.price_step is None:
+    def build_for(self, problem: Keywords) -> None:
+        self._check_priced([name for name in _TERMS if name in problem])
+        if self.priced and needs_prices(problem) and self.price_step is None:
             self.price_step = self.add_weight(shape=(), initializer="ones", name="price_step")
+        self.built = True
 
     def sets_prices(self, link: Link) -> bool:
-        terms = link.goal.min_rate or link.goal.demand or link.goal.probes
-        if not self.priced and (terms or link.structure.has_common_stream):
-            raise ValueError(
-                "With priced=False, the layers cannot honour `min_rate`, `demand`, `probes` or "
-                "`common_stream`."
-            )
+        goal = link.goal._asdict() | {"common_stream": link.structure.has_common_stream}
+        self._check_priced([name for name in _TERMS if goal[name]])
         return self.priced and priced_steps.applies(link)
+
+    def _check_priced(self, terms: list[str]) -> None:
+        if terms and not self.priced:
+            raise ValueError(f"With priced=False, the layers cannot honour `{terms[0]}`.")
 
     def lasting(self, link: Link, at: Stage) -> dict[str, Matrix]:
         """The memory that it reads from the round before."""
@@ -90,16 +92,13 @@ class FPAuxUpdate(StateLayer):
         return at._replace(auxiliaries=fp.optimal_auxiliaries(link, at.V))
 
     def load_own_variables(self, store: Any) -> None:
-        stored = {name: store[name] for name in store.keys()}  # noqa: SIM118
-        if self.price_step is not None and len(stored) == len(self.weights) - 1:
-            # These weights were trained before there were prices.
-            stored[str(len(stored))], self.priced = self.price_step.numpy(), False
-        super().load_own_variables(stored)
+        super().load_own_variables(migrations.aux_update_weights(self, store))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"priced": self.priced}
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "FPAuxUpdate":
-        takes_it = cls is FPAuxUpdate or "priced" in config
-        return super().from_config({"priced": False} | config if takes_it else config)
+        # A subclass need not take `priced`.
+        takes_it = cls is FPAuxUpdate
+        return super().from_config(migrations.steps_config(config) if takes_it else config)

@@ -5,7 +5,10 @@ from typing import Any
 import keras
 import tensorflow as tf
 
-from keras_dufp.layers.state import FullPrecisionLayer, State, require
+from keras_dufp.downlink.parameters import FLOORS
+from keras_dufp.downlink.rescaling import link_of
+from keras_dufp.layers.origin import Origin, noted, origin_of
+from keras_dufp.layers.state import FullPrecisionLayer, State, problem_of, require
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -24,7 +27,11 @@ class Readout(FullPrecisionLayer):
 
     def call(self, state: State) -> tf.Tensor:
         require(state, (self.key,), self)
-        return state[self.key]
+        floors = [state[name] for name in FLOORS if name in state]
+        if self.key != "beamformer" or not (floors and tf.is_tensor(floors[0])):
+            return state[self.key]
+        origin = origin_of(floors[0]) or Origin(link_of(problem_of(state), self.real_dtype))
+        return noted(tf.identity(state[self.key]), origin)
 
     def compute_output_shape(self, state_shape: dict[str, tuple]) -> tuple:
         return state_shape[self.key]

@@ -1,67 +1,71 @@
 """The layers that turn channels into a state with a first beamformer."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, Self
 
 import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp import migrations
 from keras_dufp.algebra import Matrix
-from keras_dufp.arguments import checks, link_keywords, problems
-from keras_dufp.downlink.entries import entries_of
-from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.arguments import checks, link_keywords
+from keras_dufp.arguments.keywords import merged, with_defaults, without_idle
+from keras_dufp.arguments.problems import Problem
+from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.objectives import OF_RATES_ALONE
-from keras_dufp.downlink.parameters import AXES, CELL, PARAMETERS, Keywords, beamformer_shape
-from keras_dufp.layers.state import ComplexInputLayer, State, StateLayer, traced_spec, written
+from keras_dufp.downlink.parameters import AXES, CELL, Keywords, beamformer_shape
+from keras_dufp.downlink.rescaling import link_of
+from keras_dufp.downlink.statistical import at_outage
+from keras_dufp.layers.origin import Origin, noted
+from keras_dufp.layers.state import ComplexInputLayer, StateLayer, state_of, traced_spec, written
 from keras_dufp.solvers import general, starts
 from keras_dufp.solvers.first_order import Stage
-
-
-def take_cell(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Move the link keywords beyond the paper's out of a constructor's `kwargs`."""
-    return {name: kwargs.pop(name) for name in CELL if name in kwargs}
 
 
 class StartLayer(StateLayer, ComplexInputLayer):
     """Holds the link parameters. Those of a call or of a dict input take their place."""
 
-    writes = ("channel", "beamformer", *PARAMETERS)
+    writes = ("channel", "beamformer", "power", "noise", "error_variance", "weights")
     is_feasible = True
 
     def __init__(
         self,
         power: Any = None,
-        noise: Any = 1.0,
+        noise: Any = None,
         error_variance: Any = None,
         weights: Any = None,
         **kwargs: Any,
     ) -> None:
-        given = dict(zip(PARAMETERS, (power, noise, error_variance, weights), strict=True))
-        # A noise of None is kept, to be refused.
-        given = {"noise": None} | link_keywords.fixed(given | take_cell(kwargs))
+        given = {"power": power, "noise": noise, "error_variance": error_variance}
+        given = link_keywords.fixed(given | {"weights": weights} | link_keywords.take(kwargs))
         super().__init__(**kwargs)
-        complete = link_keywords.fixed(problems.check_keywords(problems.with_defaults(given)))
+        complete = without_idle(link_keywords.fixed(with_defaults(given)))
+        # On a carrier it stays, or whoever takes these keywords would add the default cap.
+        complete = complete if "bands_per_precoder" in given else without_idle_cap(complete)
         # Tuples, since Keras would track a dict.
-        self._given, self._parameters = tuple(given.items()), tuple(complete.items())
+        self._given, self._complete = tuple(given.items()), tuple(complete.items())
 
     def link(self) -> dict[str, Any]:
-        """The layer's own link parameters."""
-        return dict(self._parameters)
+        """The layer's own link parameters, with the defaults."""
+        return dict(self._complete)
 
-    def problem(self, inputs: Any, **link: Any) -> dict[str, Any]:
-        """The channel and all link parameters."""
-        given = link_keywords.overridden(link_keywords.as_dict(inputs), link)
-        return link_keywords.overridden(self.link(), given)
+    def keywords(self, inputs: Any, **link: Any) -> dict[str, Any]:
+        """The `channel`, and the link keywords that are given for a call."""
+        return merged(dict(self._given), link_keywords.as_dict(inputs), link)
+
+    def problem(
+        self, inputs: Any, least_rank: int = 2, reads_structure: bool = False, **link: Any
+    ) -> Problem:
+        given = self.keywords(inputs, **link)
+        options: dict[str, Any] = {"least_rank": least_rank, "reads_structure": reads_structure}
+        return Problem(without_idle_cap(Problem.of(given.pop("channel"), given, **options)))
 
     def batch_shape(self) -> tuple[int, ...]:
         """The smallest batch that the parameters fit."""
-        arrays = ((len(AXES[name]), x) for name, x in self._parameters if name in AXES)
+        arrays = ((len(AXES[name]), x) for name, x in self._given if name in AXES)
         least = (1, 1) if "bands_per_precoder" in self.link() else (1,)
         return np.broadcast_shapes(least, *(x.shape[: max(x.ndim - axes, 0)] for axes, x in arrays))
-
-    def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
-        return _checked(self.problem(inputs), least_rank)
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
@@ -72,58 +76,63 @@ class StartLayer(StateLayer, ComplexInputLayer):
 
     @link_keywords.spelled_out
     def call(self, inputs: Any, **link: Any) -> Any:  # type: ignore[override]
-        return self.result(self.problem(inputs, **link))
+        return self.result(inputs, link)
 
-    def result(self, problem: Keywords) -> Any:
-        """What a call gives for a problem that is not checked yet."""
-        state = self.state_of(_checked(problem))
-        link = link_of(state, self.real_dtype)
-        return written(state, link, Stage(self.begin(link)), ["beamformer"])
+    def result(self, inputs: Any, keywords: Keywords) -> Any:
+        problem = self.problem(inputs, **keywords)
+        link = link_of(problem, self.real_dtype)
+        first = Stage(self.begin(at_outage(link, self.gamma)))
+        state = written(state_of(problem, link), link, first, ["beamformer"])
+        noted(state["beamformer"], Origin(link))
+        return state
 
     def begin(self, link: Link) -> Matrix:
         """The first V."""
         raise NotImplementedError
 
-    def state_of(self, problem: Mapping[str, Any]) -> State:
-        """A problem as tensors of their full shapes."""
-        channel = tf.cast(problem["channel"], self.compute_dtype)
-        return entries_of(problem, tf.as_dtype(self.real_dtype)) | {"channel": channel}
-
-    def channel_shape(self, inputs: Any) -> tuple:
-        """That of a symbolic input."""
-        channel = link_keywords.as_dict(inputs)["channel"]
-        checks.check_matrix_spec("H", channel.shape, channel.dtype)
-        return tuple(channel.shape)
-
     def beamformer_shape(self, inputs: Any, **link: Any) -> tuple:
-        channel = tf.TensorSpec(self.channel_shape(inputs))
-        return beamformer_shape(self.problem(inputs, **link) | {"channel": channel})
+        """For a symbolic input."""
+        given = self.keywords(inputs, **link)
+        checks.check_matrix_spec("H", given["channel"].shape, given["channel"].dtype)
+        return beamformer_shape(given)
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
-        shape, link = self.channel_shape(state), link_keywords.take(kwargs)
-        if self.problem(state, **link).keys().isdisjoint(CELL):
-            return self.plain_specs(shape)
-        given = link_keywords.overridden(link_keywords.as_dict(state), link)
+        link = link_keywords.take(kwargs)
+        shape, own = self.beamformer_shape(state, **link), self.keywords(state, **link)
+        if without_idle_cap(without_idle(own)).keys().isdisjoint(CELL):
+            return self.plain_specs(shape, *with_defaults(own).keys() & {"nmse"})
+        given = merged(link_keywords.as_dict(state), link)
         settings = {name: given.pop(name) for name in link if name not in AXES and name in given}
         return traced_spec(lambda arrays: self.call(arrays, **settings), given)
 
     def link_config(self) -> dict[str, Any]:
-        return link_keywords.config(self.link())
+        """With the defaults, but for the total power, which a call's other limits may end."""
+        own = {name: x for name, x in self._complete if name != "power"}
+        kept = {name: x for name, x in self._given if name in ("power", "max_rate")}
+        return link_keywords.config(own | kept)
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | self.link_config()
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return super().from_config(migrations.start_config(config))
+
+
+def link_in(layers: Iterable[keras.Layer]) -> dict[str, Any]:
+    """The link parameters of the first start layer, if there is one."""
+    return next((x.link() for x in layers if isinstance(x, StartLayer)), {})
+
+
+def without_idle_cap(link: Keywords) -> dict[str, Any]:
+    """A `max_rate` that is nowhere finite needs no prices, and so leaves the paper's steps."""
+    is_idle = isinstance(cap := link.get("max_rate"), np.ndarray) and np.isinf(cap).all()
+    return {name: x for name, x in link.items() if not (is_idle and name == "max_rate")}
 
 
 def _for_goal(link: Link, V: Matrix) -> Matrix:
     has_terms = link.goal.probes or link.structure.has_common_stream
     return general.adapted(link, V) if has_terms or link.goal.objective not in OF_RATES_ALONE else V
-
-
-def _checked(problem: Keywords, least_rank: int = 2) -> dict[str, Any]:
-    keywords = dict(problem)
-    return problems.check_problem(
-        keywords.pop("channel"), keywords, least_rank, reads_structure=False
-    )
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -147,7 +156,7 @@ class MatchedFilter(StartLayer):
     def __init__(
         self,
         power: Any = None,
-        noise: Any = 1.0,
+        noise: Any = None,
         error_variance: Any = None,
         weights: Any = None,
         *,

@@ -13,13 +13,19 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Blocks, Diagonal, Matrix
 from keras_dufp.algebra.batches import for_many_products
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.algebra.span import dense
 from keras_dufp.arguments import checks
 from keras_dufp.downlink import fp
-from keras_dufp.downlink.link import Link, link_of
-from keras_dufp.downlink.parameters import AXES, needs_prices
+from keras_dufp.downlink.entries import entries_of
+from keras_dufp.downlink.link import Link
+from keras_dufp.downlink.parameters import AXES, FLOORS, Keywords, needs_prices, objective_of
+from keras_dufp.downlink.rescaling import link_of
+from keras_dufp.downlink.statistical import at_outage
+from keras_dufp.layers.origin import Origin, noted
 from keras_dufp.solvers.first_order import Stage
 from keras_dufp.solvers.priced_steps import PRICES
+from keras_dufp.solvers.strategy import TRAINED_GAMMA
 
 State = dict[str, tf.Tensor]
 
@@ -29,6 +35,40 @@ _COMPLEX_MEMORY = ("before", "residual", "direction", "dense_ridge", "metric", "
 _COMPLEX_ENTRIES: tuple[str, ...] = ("channel", "beamformer", "u", "error_covariance", "probes")
 _COMPLEX_ENTRIES += tuple(f"{_MEMORY}_{name}" for name in _COMPLEX_MEMORY)
 _WRITTEN_BY = {"g": "FPAuxUpdate", "u": "FPAuxUpdate", "wsr_draws": "UncertaintyInjection"}
+# Keras passes only tensors between layers, and a stored functional model lists them by name. So a
+# state says in the names and shapes of these entries what a problem says in its settings.
+_GROUP, _COMMON, _OBJECTIVE = "group_mask", "common_mask", "maximise_"
+
+
+def state_of(problem: Keywords, link: Link) -> State:
+    """A problem as tensors of their full shapes. `link` is the same problem."""
+    dtype = link.H.dtype
+    state = entries_of(problem, dtype)
+    state["channel"] = tf.cast(problem["channel"], complex_type(dtype.name))
+    zeros = tf.zeros_like(state["noise"][..., 0])
+    if "nmse" in state:
+        variance = link.bands.unpack(link.error_variance / link.scale.abs2, link.batch_shape)
+        state["error_variance"] = tf.ensure_shape(variance[..., 0, :], state["nmse"].shape)
+    if size := problem.get("bands_per_precoder"):
+        state[_GROUP] = zeros[..., None] + tf.ones(size, dtype)
+    if problem.get("common_stream"):
+        state[_COMMON] = zeros + 1
+    if objective_of(problem) != "sum":
+        state[_OBJECTIVE + objective_of(problem)] = zeros
+    for name in state.keys() & set(FLOORS):
+        noted(state[name], Origin(link))
+    return state
+
+
+def problem_of(state: Mapping[str, Any]) -> dict[str, Any]:
+    """The state, with its settings. Its `error_variance` already holds what `nmse` gives."""
+    problem = {x: state[x] for x in state if x != "nmse" or "error_variance" not in state}
+    for name in state:
+        if name.startswith(_OBJECTIVE):
+            problem["objective"] = name.removeprefix(_OBJECTIVE)
+    if _GROUP in state:
+        problem["bands_per_precoder"] = state[_GROUP].shape[-1]
+    return problem | ({"common_stream": True} if _COMMON in state else {})
 
 
 def require(state: Any, names: tuple[str, ...], layer: keras.layers.Layer) -> None:
@@ -109,12 +149,18 @@ class FullPrecisionLayer(keras.layers.Layer):
     """Follows a float64 policy, but no mixed one: half precision cannot hold the gains."""
 
     def __init__(self, **kwargs: Any) -> None:
+        refuse_fork()
         policy = keras.dtype_policies.get(kwargs.pop("dtype", None) or keras.config.dtype_policy())
         dtype = "float64" if policy.variable_dtype == "float64" else "float32"
         super().__init__(dtype=dtype, autocast=False, **kwargs)
         self.real_dtype = dtype
         # No weight depends on the input's shape.
         self.built = True
+
+    @tf.autograph.experimental.do_not_convert
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        refuse_fork()
+        return super().__call__(*args, **kwargs)
 
     def compute_mask(self, inputs: Any, previous_mask: Any) -> Any:
         """A mask over the leading axes, such as time steps, holds for every result."""
@@ -144,6 +190,7 @@ class StateLayer(FullPrecisionLayer):
     # Whether the beamformer keeps the power limits after it.
     is_feasible = False
     preconditioned = False
+    gamma = TRAINED_GAMMA
 
     def update(self, link: Link, at: Stage, *weights: tf.Tensor) -> Stage:
         """The weights are arguments so that equal layers can share one loop body."""
@@ -151,7 +198,9 @@ class StateLayer(FullPrecisionLayer):
 
     def call(self, state: State) -> State:
         link, at = self.read(state)
-        return written(state, link, self.update(link, at, *self.values()), self.writes)
+        return written(
+            state, link, self.update(at_outage(link, self.gamma), at, *self.values()), self.writes
+        )
 
     def values(self) -> list[tf.Tensor]:
         return [tf.convert_to_tensor(weight) for weight in self.weights]
@@ -167,7 +216,7 @@ class StateLayer(FullPrecisionLayer):
                 f"The state reached {self.name} in half precision. Under a mixed-precision "
                 "policy, give dtype='float32' to the layers of your own that pass it on."
             )
-        link = link_of(state, self.real_dtype)
+        link = link_of(problem_of(state), self.real_dtype)
         V = link.rescaled(state["beamformer"])
         if self.is_first_order and link.structure.is_textbook and not link.has_goal:
             link, V = for_many_products((link, V), link.H)
@@ -191,14 +240,14 @@ class StateLayer(FullPrecisionLayer):
 
     def compute_output_spec(self, state: Any, **kwargs: Any) -> Any:
         require(state, ("channel", *self.reads), self)
-        if _MEMORY in self.writes or "stream_mask" in state or needs_prices(state):
+        if _MEMORY in self.writes or "stream_mask" in state or needs_prices(problem_of(state)):
             return traced_spec(self.call, state)
         return passed_on(state) | self.plain_specs(tuple(state["channel"].shape))
 
-    def plain_specs(self, shape: tuple) -> dict[str, keras.KerasTensor]:
+    def plain_specs(self, shape: tuple, *more: str) -> dict[str, keras.KerasTensor]:
         """What it writes in the paper's model. That needs no trace, nor even known sizes."""
         special = {"channel": shape, "beamformer": shape, "power": shape[:-2]}
-        shapes = {name: special.get(name, (*shape[:-2], shape[-1])) for name in self.writes}
+        shapes = {x: special.get(x, (*shape[:-2], shape[-1])) for x in (*self.writes, *more)}
         return specs_of(shapes, self.real_dtype)
 
     def get_config(self) -> dict[str, Any]:

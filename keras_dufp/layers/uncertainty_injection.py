@@ -1,8 +1,6 @@
 """Scores a beamformer on drawn channel errors."""
 
 import functools
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -11,14 +9,15 @@ import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
 from keras_dufp.algebra.tracing import custom_gradient
-from keras_dufp.arguments import checks, link_keywords, problems
+from keras_dufp.arguments import checks, problems
+from keras_dufp.arguments.keywords import check_keywords, merged
 from keras_dufp.channels.error_models import as_error_model, error_model_config
 from keras_dufp.downlink import parameters
 from keras_dufp.downlink.link import Link
-from keras_dufp.downlink.parameters import ERRORS, has_floors, rank_of
-from keras_dufp.layers.state import State, StateLayer, passed_on, require
+from keras_dufp.downlink.parameters import ERRORS, Keywords, has_floors, rank_of
+from keras_dufp.layers.state import State, StateLayer, passed_on, problem_of, require
 from keras_dufp.scores import goals
-from keras_dufp.scores.losses import drawn_for, objective_of
+from keras_dufp.scores.losses import objective_of, on_own_draws
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -28,14 +27,14 @@ class UncertaintyInjection(StateLayer):
     With an objective or floors it also adds `objective_draws`: the objective on the same channels,
     less a penalty for floors that are missed. A `loss` gets those.
 
-    By default the true channel is `H + E`, with the state's `error_variance` or `error_covariance`.
-    Each training step and each replica gets fresh errors, which its channels share. Outside
-    training the errors are always the same, so validation scores can be compared.
+    By default the true channel is `H + E`, with the state's `nmse`, or else its `error_variance` or
+    `error_covariance`. Each training step and each replica gets fresh errors, which its channels
+    share. Outside training the errors are always the same, so validation scores can be compared.
 
-    A call may name the true `channel`, `noise`, `error_variance`, `error_covariance` and `weights`,
-    which are then scored in place of the state's: `layer(state, channel=H, weights=1.0)`. Name each
-    one that your layers learn, or the model raises its score by changing the problem. Training
-    warns if a noise, an error or a weight that was not named takes a gradient from the score.
+    A call may name the true `channel`, `noise`, error and `weights`, which are then scored in
+    place of the state's: `layer(state, channel=H, weights=1.0)`. Name each one that your layers
+    learn, or the model would raise its score by changing the problem. Training refuses a learned
+    noise, error or weight that was not named.
 
     Args:
         num_draws: B in the paper.
@@ -95,13 +94,15 @@ class UncertaintyInjection(StateLayer):
         *,
         noise: Any = None,
         error_variance: Any = None,
+        nmse: Any = None,
         error_covariance: Any = None,
         weights: Any = None,
     ) -> State:
         require(state, ("channel", "beamformer"), self)
-        true = {"noise": noise, "weights": weights}
+        true = {"noise": noise, "weights": weights, "nmse": nmse}
         true |= {"error_variance": error_variance, "error_covariance": error_covariance}
-        link, at = self.read(_true_state(state, channel, true))
+        # Saving a graph traces every gradient in it, whether or not anything is learned.
+        link, at = self.read(_true_state(state, channel, true, training or tf.executing_eagerly()))
         shape = tf.concat([link.score_shape, [self.num_draws]], 0)
         seed, gamma = self.next_seed(training), getattr(self.loss, "gamma", 0.05)
         draws = own = tf.reshape(self.score(link, at.V, seed), shape)
@@ -111,17 +112,16 @@ class UncertaintyInjection(StateLayer):
         if self.loss is not None:
             # Keras divides both a loss and an added loss by the number of replicas.
             replicas = tf.distribute.get_strategy().num_replicas_in_sync
-            with drawn_for(self.loss):
-                self.add_loss(self.loss(tf.zeros_like(own), own) * replicas)
+            self.add_loss(on_own_draws(self.loss, own) * replicas)
         if self.metric is not None:
             self.metric.update_state(tf.zeros_like(draws), draws)
-        return {**state, **dict(zip(_entries(state), (draws, own), strict=False))}
+        return {**state, **dict(zip(_entries(problem_of(state)), (draws, own), strict=False))}
 
     def compute_output_spec(self, state: Any, *args: Any, **kwargs: Any) -> Any:
         require(state, ("channel",), self)
-        shape = (*state["channel"].shape[: -rank_of(state)], self.num_draws)
+        shape = (*state["channel"].shape[: -rank_of(problem_of(state))], self.num_draws)
         return passed_on(state) | {
-            x: keras.KerasTensor(shape, self.real_dtype) for x in _entries(state)
+            x: keras.KerasTensor(shape, self.real_dtype) for x in _entries(problem_of(state))
         }
 
     # With the generator's position saved, resumed training does not repeat its draws.
@@ -141,36 +141,32 @@ class UncertaintyInjection(StateLayer):
         }
 
 
-def _entries(state: State) -> tuple[str, ...]:
-    has_goal = has_floors(state) or parameters.objective_of(state) != "sum"
+def _entries(problem: Keywords) -> tuple[str, ...]:
+    has_goal = has_floors(problem) or parameters.objective_of(problem) != "sum"
     return ("wsr_draws", "objective_draws") if has_goal else ("wsr_draws",)
 
 
-def _true_state(state: State, channel: Any, keywords: dict[str, Any]) -> State:
+def _true_state(state: State, channel: Any, keywords: Keywords, is_watched: bool) -> State:
     """The state with what a call names in place of its own entries."""
-    scored = ("noise", "weights", *ERRORS)
-    watched = {name: _watched(name, x) if name in scored else x for name, x in state.items()}
-    named = problems.check_keywords({name: x for name, x in keywords.items() if x is not None})
+    # The variance that a share gave may be that of a learned channel.
+    true = merged(state, {"nmse": state.get("nmse")})
+    for name in true.keys() & {"noise", "weights", *ERRORS} if is_watched else ():
+        true[name] = _watched(name, true[name])
+    named = check_keywords(merged(keywords))
     if channel is not None:
         named["channel"] = checks.check_like_channel("channel", channel, state["channel"])
-    true = link_keywords.overridden(watched, {x: tf.convert_to_tensor(named[x]) for x in named})
-    problems.check_shapes(true)
+    true = merged(true, {name: tf.convert_to_tensor(x) for name, x in named.items()})
+    problems.check_shapes(problem_of(true))
     return true
 
 
 def _watched(name: str, entry: tf.Tensor) -> tf.Tensor:
-    """`entry`, with a warning if the score's gradient reaches it, as it does a learned one."""
+    """`entry`, which refuses the score's gradient. That reaches it only if it is learned."""
 
-    @custom_gradient
-    def same(x: tf.Tensor) -> tuple[tf.Tensor, Callable]:
-        def gradient(upstream: tf.Tensor) -> tf.Tensor:
-            warnings.warn(
-                f"A learned `{name}` reaches the score, so the model can raise its score without "
-                f"raising the real rate. Name the true one: `injection(state, {name}=...)`.",
-                stacklevel=1,
-            )
-            return upstream
+    def refuse(upstream: tf.Tensor) -> tf.Tensor:
+        raise ValueError(
+            f"A learned `{name}` reaches the score, so the model could raise its score without "
+            f"raising the real rate. Name the true one: `injection(state, {name}=...)`."
+        )
 
-        return tf.identity(x), gradient
-
-    return same(entry)
+    return custom_gradient(lambda x: (tf.identity(x), refuse))(entry)

@@ -1,18 +1,15 @@
 """One model for every cell."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import keras
 
-from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_keywords, with_defaults
-from keras_dufp.downlink.parameters import CELL, PARAMETERS
+from keras_dufp.arguments import checks, link_keywords
+from keras_dufp.downlink.parameters import KEYWORDS
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.layers.adaptive_update import AdaptiveUpdate
-from keras_dufp.layers.start import RZFStart, take_cell
+from keras_dufp.layers.start import RZFStart
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
-from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.unfolded import Unfolded
 from keras_dufp.solvers.shipped import shipped_kernels
 from keras_dufp.solvers.strategy import EFFORTS
@@ -41,7 +38,7 @@ class AdaptiveBeamformer(Unfolded):
         num_layers: int = 8,
         units: int = 32,
         power: Any = None,
-        noise: Any = 1.0,
+        noise: Any = None,
         error_variance: Any = None,
         weights: Any = None,
         *,
@@ -56,7 +53,7 @@ class AdaptiveBeamformer(Unfolded):
         **kwargs: Any,
     ) -> None:
         dtype = kwargs.get("dtype")
-        cell = take_cell(kwargs) | ({} if objective == "sum" else {"objective": objective})
+        cell = link_keywords.take(kwargs) | {"objective": objective}
         start = RZFStart(power, noise, error_variance, weights, name="start", dtype=dtype, **cell)
         refinement = AdaptiveUpdate(
             num_layers,
@@ -85,8 +82,7 @@ class AdaptiveBeamformer(Unfolded):
             effort: As for `beamform`.
             **kwargs: Arguments of the constructor, but for `num_layers` and `units`.
         """
-        link = {name: kwargs.get(name) for name in (*PARAMETERS, *CELL)}
-        link = check_keywords(with_defaults(link | {"noise": 1.0}))
+        link = RZFStart(**{name: kwargs[name] for name in KEYWORDS if name in kwargs}).link()
         is_fast = checks.check_choice("effort", effort, EFFORTS) == "fast"
         is_textbook = structure_of(link).is_textbook
         kernels = shipped_kernels(is_textbook, is_fast)
@@ -94,16 +90,7 @@ class AdaptiveBeamformer(Unfolded):
         model = cls(*kernels["encode"].shape[:2], effort=effort, **kwargs)
         for kernel in model.refinement.kernels:
             kernel.assign(kernels[kernel.name])
-        model.refinement.guard()
         return model
-
-    def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
-        if structure_of(problem).is_textbook != structure_of(self.start.link()).is_textbook:
-            raise ValueError(
-                "An AdaptiveBeamformer's weights serve either the paper's cell or real cells. Make "
-                f"it with the same kind of keywords as it gets. Received: {sorted(problem)}"
-            )
-        return super().unfold(problem, training)
 
     def arguments(self) -> dict[str, Any]:
         own = {"num_layers": self.refinement.num_layers, "units": self.refinement.units}

@@ -7,10 +7,12 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.algebra import Matrix
-from keras_dufp.arguments import link_keywords, problems
-from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.arguments import link_keywords
+from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.layers.adaptive_update import effort_of_solver
+from keras_dufp.layers.origin import Origin, noted
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.solvers import strategy
 from keras_dufp.solvers.network import Network
@@ -44,7 +46,6 @@ class Beamform(StartLayer):
         gamma: float | None = None,
         **kwargs: Any,
     ) -> None:
-        noise = 1.0 if noise is None else noise
         super().__init__(power, noise, error_variance, weights, objective=objective, **kwargs)
         self._solver = _Solver(effort_of_solver(effort, gamma))
 
@@ -52,18 +53,11 @@ class Beamform(StartLayer):
     def how(self) -> strategy.Effort:
         return self._solver.how
 
-    def problem(self, inputs: Any, **link: Any) -> dict[str, Any]:
-        # As in `beamform`, the defaults come last: a call's `antenna_power` ends the total limit.
-        given = link_keywords.overridden(link_keywords.as_dict(inputs), link)
-        channel = given.pop("channel")
-        keywords = link_keywords.overridden(dict(self._given), given)
-        return problems.with_defaults(keywords) | {"channel": channel}
-
-    def result(self, problem: Keywords) -> tf.Tensor:
-        keywords = dict(problem)
-        checked = problems.check_problem(keywords.pop("channel"), keywords)
-        link = link_of(problems.simplest(checked), self.real_dtype)
-        return link.beamformer(self.begin(link))
+    def result(self, inputs: Any, keywords: Keywords) -> tf.Tensor:
+        # A call that is traced cannot see the means, and must give the same beams.
+        problem = self.problem(inputs, reads_structure=True, **keywords).simplest(has_means=False)
+        link = link_of(problem, self.real_dtype)
+        return noted(link.beamformer(self.begin(link)), Origin(link))
 
     def begin(self, link: Link) -> Matrix:
         return self._solver(link)
@@ -79,9 +73,6 @@ class Beamform(StartLayer):
 
     def load_own_variables(self, store: Any) -> None:
         self._solver.kernels = {name: np.asarray(store[name]) for name in self._solver.kernels}
-
-    def link_config(self) -> dict[str, Any]:
-        return link_keywords.config(dict(self._given))
 
     def get_config(self) -> dict[str, Any]:
         return super().get_config() | {"effort": self.how.effort, "gamma": self.how.gamma}

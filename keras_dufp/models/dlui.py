@@ -9,11 +9,12 @@ import tensorflow as tf
 
 from keras_dufp.algebra import pack
 from keras_dufp.algebra.entrywise import root
-from keras_dufp.arguments import checks
+from keras_dufp.arguments import checks, link_keywords
 from keras_dufp.downlink.limits import full_power
-from keras_dufp.downlink.link import REFERENCE_SNR, link_of
+from keras_dufp.downlink.link import REFERENCE_SNR
 from keras_dufp.downlink.parameters import CELL
-from keras_dufp.layers.start import MatchedFilter, take_cell
+from keras_dufp.downlink.rescaling import link_of
+from keras_dufp.layers.start import MatchedFilter
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.driver import Unfolding
 from keras_dufp.models.training.base import BeamformingModel
@@ -34,12 +35,13 @@ class DLUI(BeamformingModel):
         alpha: The regulariser, for H in the units in which power is 10 and noise is 1.
         num_draws, error_model, inject: As for `UIDUFP`.
         seed: Of the initial weights and the draws.
+        **kwargs: `nmse`, as for `beamform`; and the keywords of a Keras model.
     """
 
     def __init__(
         self,
         power: Any = None,
-        noise: Any = 1.0,
+        noise: Any = None,
         error_variance: Any = None,
         weights: Any = None,
         *,
@@ -51,8 +53,11 @@ class DLUI(BeamformingModel):
         **kwargs: Any,
     ) -> None:
         dtype = kwargs.get("dtype")
-        _refuse(take_cell(kwargs))
-        start = MatchedFilter(power, noise, error_variance, weights, name="start", dtype=dtype)
+        link = link_keywords.take(kwargs)
+        start = MatchedFilter(
+            power, noise, error_variance, weights, name="start", dtype=dtype, **link
+        )
+        _refuse(start.link())
         super().__init__(start, **kwargs)
         self.alpha = checks.check_number("alpha", alpha, least=0)
         self.network: list[keras.layers.Dense] = []
@@ -85,7 +90,7 @@ class DLUI(BeamformingModel):
             inputs = units
         self.built = True
 
-    def unfold(self, problem: Mapping[str, Any], training: bool = False) -> Unfolding:
+    def unfold(self, problem: Mapping[str, Any]) -> Unfolding:
         link = link_of(problem, self.dtype)
         _refuse(problem)
         geometry = gram.geometry_of(link)

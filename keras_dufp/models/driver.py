@@ -5,7 +5,6 @@ start they work in the span of the channels, and equal rounds of them share one 
 a layer of the user's needs the state as a dict.
 """
 
-import inspect
 import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,14 +15,17 @@ import tensorflow as tf
 from keras_dufp.algebra import Matrix, Span
 from keras_dufp.algebra.batches import for_many_products, spanned
 from keras_dufp.algebra.loops import trajectory
-from keras_dufp.arguments import checks, link_keywords, problems
+from keras_dufp.arguments import checks, goals, link_keywords, problems
+from keras_dufp.arguments.keywords import check_keywords, merged
 from keras_dufp.downlink.limits import project
-from keras_dufp.downlink.link import Link, link_of
+from keras_dufp.downlink.link import Link
 from keras_dufp.downlink.parameters import Keywords, beamformer_shape
-from keras_dufp.layers.adaptive_update import AdaptiveUpdate
+from keras_dufp.downlink.rescaling import link_of
+from keras_dufp.downlink.statistical import at_outage
+from keras_dufp.layers.adaptive_update import AdaptiveUpdate, effort_in
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.start import RZFStart, StartLayer
-from keras_dufp.layers.state import StateLayer, require, written
+from keras_dufp.layers.state import StateLayer, require, state_of, written
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.solvers.first_order import Stage
 
@@ -41,16 +43,14 @@ class Unfolding(NamedTuple):
 
 
 def unfold(
-    stack: Layers, start: StartLayer, problem: Keywords, training: bool, score_on: str = "input"
+    stack: Layers, start: StartLayer, problem: Keywords, score_on: str = "input"
 ) -> Unfolding:
     first = list(stack).index(start)
-    state: Any = _reaching_start(stack[:first], problem, training)
+    state: Any = _reaching_start(stack[:first], problem)
     if score_on == "start":
         problem = {**problem, "channel": state["channel"]}
     problem, state = (
-        (problems.completed(x) for x in (problem, state))
-        if first
-        else [problems.completed(problem)] * 2
+        (_completed(x) for x in (problem, state)) if first else [_completed(problem)] * 2
     )
     given = link_of(problem, start.real_dtype)
     scored: list[tuple[UncertaintyInjection, Matrix]] = []
@@ -58,7 +58,7 @@ def unfold(
     for position, (ours, run) in enumerate(groups):
         is_last = position == len(groups) - 1
         if not ours:
-            state = _through(run, state, training)
+            state = _through(run, state)
             continue
         if run[0] is start:
             entry, at = link_of(state, start.real_dtype) if first else given, None
@@ -73,26 +73,31 @@ def unfold(
         scored += [(injection, moved[V]) for injection, V in taps]
         if is_last:
             return Unfolding(given, moved[at.V], scored)
-        state = start.state_of(state) if run[0] is start else state
+        state = state_of(state, entry) if run[0] is start else state
         state = written(state, link, at, {name for layer in run for name in layer.writes})
     beamformer = beamformer_of(state, tf.TensorSpec(beamformer_shape(problem)))
     return Unfolding(given, given.rescaled(beamformer), scored)
 
 
-def _reaching_start(front: Layers, problem: Keywords, training: bool) -> dict[str, Any]:
+def _completed(problem: Keywords) -> Keywords:
+    goals.check_complete(problem)
+    return problems.with_program(problem)
+
+
+def _reaching_start(front: Layers, problem: Keywords) -> dict[str, Any]:
     """The problem, with the channel and the link parameters that the layers before it give."""
     if not front:
         return dict(problem)
-    given = link_keywords.as_dict(_through(front, problem["channel"], training))
+    given = link_keywords.as_dict(_through(front, problem["channel"]))
     channel = checks.check_matrices(f"{front[-1].name}(H)", given.pop("channel"))
-    told = link_keywords.overridden(problem, problems.check_keywords(given) | {"channel": channel})
+    told = merged(problem, check_keywords(given), {"channel": channel})
     problems.check_shapes(told)
     return told
 
 
-def _through(layers: Layers, x: Any, training: bool) -> Any:
+def _through(layers: Layers, x: Any) -> Any:
     for layer in layers:
-        x = layer(x, training=training) if _takes_training(layer) else layer(x)
+        x = layer(x)
     return x
 
 
@@ -117,10 +122,6 @@ def is_ours(layer: keras.layers.Layer) -> bool:
     return type(layer).call in _OUR_CALLS
 
 
-def _takes_training(layer: keras.layers.Layer) -> bool:
-    return "training" in inspect.signature(layer.call).parameters
-
-
 def _reader(run: Layers) -> StateLayer:
     """A layer that reads the state in a form that suits the whole run."""
     return next((x for x in run if not x.is_first_order), run[0])
@@ -130,7 +131,7 @@ def _run(
     run: Layers, entry: Link, at: Stage | None, keeps_auxiliaries: bool
 ) -> tuple[Link, Stage, list[tuple[Any, Matrix]]]:
     """The link and the iterate after layers of ours, and V at each injection."""
-    link, at = _fastest_form(entry, at, run)
+    link, at = _fastest_form(at_outage(entry, effort_in(run).gamma), at, run)
     taps, feasible = [], at is None
     if at is None and list(map(type, run[:2])) == [RZFStart, AdaptiveUpdate]:
         weights = (tf.cast(x, link.H.dtype) for x in run[1].values())

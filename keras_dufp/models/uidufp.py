@@ -5,11 +5,13 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_dufp.arguments import checks
+from keras_dufp import migrations
+from keras_dufp.arguments import checks, link_keywords
+from keras_dufp.downlink.parameters import CELL
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.pgd_step import PGDStep
 from keras_dufp.layers.power_projection import PowerProjection
-from keras_dufp.layers.start import MatchedFilter, take_cell
+from keras_dufp.layers.start import MatchedFilter
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models.unfolded import Unfolded
 
@@ -29,8 +31,7 @@ class UIDUFP(Unfolded):
         power, noise, error_variance, weights: As for `MatchedFilter`; so is a dict input.
         preconditioned: Whether the layers take steps that need no scale and know of the errors,
             with one projection after each layer. Use it for anything but the paper's setting.
-        antenna_power: As for `beamform`; but with the paper's steps and no other keyword of real
-            cells, a `power` that is left out is still 10.
+        antenna_power: As for `beamform`.
         num_draws, error_model, seed: As for `UncertaintyInjection`.
         inject: If false, the loss is the WSR on the estimate itself (eq. 18). The metric is
             still the robust WSR.
@@ -43,7 +44,7 @@ class UIDUFP(Unfolded):
         num_layers: int = 6,
         num_steps: int = 4,
         power: Any = None,
-        noise: Any = 1.0,
+        noise: Any = None,
         error_variance: Any = None,
         weights: Any = None,
         *,
@@ -57,9 +58,10 @@ class UIDUFP(Unfolded):
         **kwargs: Any,
     ) -> None:
         options: dict[str, Any] = {"preconditioned": preconditioned, "dtype": kwargs.get("dtype")}
-        cell = {name: x for name, x in take_cell(kwargs).items() if x is not None}
-        # The paper's model keeps its total limit beside the antennas', and starts from that.
-        in_projection = None if preconditioned or cell else antenna_power
+        cell = {name: x for name, x in link_keywords.take(kwargs).items() if x is not None}
+        # The paper's model starts at its total limit, and projects that onto the antennas' limits.
+        is_papers = power is not None and not preconditioned and cell.keys().isdisjoint(CELL)
+        in_projection = antenna_power if is_papers else None
         cell |= {"antenna_power": antenna_power} if in_projection is None else {}
         start = MatchedFilter(
             power, noise, error_variance, weights, name="start", **options, **cell
@@ -104,7 +106,4 @@ class UIDUFP(Unfolded):
 
     @classmethod
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
-        # Earlier releases did not store that keyword, but the missing total limit shows it.
-        if config.get("antenna_power") is not None and "power" not in config:
-            config = {"user_antennas": 1} | config
-        return super().from_config({"priced": False} | config)
+        return super().from_config(migrations.steps_config(config))

@@ -1,18 +1,20 @@
 """A model that is a stack of layers."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.arguments import checks, problems
-from keras_dufp.downlink.parameters import OBJECTIVE_KEY
+from keras_dufp import migrations
+from keras_dufp.arguments import checks
+from keras_dufp.arguments.keywords import check_keywords, with_defaults, without_idle
+from keras_dufp.downlink.parameters import Keywords
+from keras_dufp.downlink.structure import structure_of
 from keras_dufp.layers.fp_aux_update import FPAuxUpdate
 from keras_dufp.layers.readout import Readout
-from keras_dufp.layers.start import StartLayer
+from keras_dufp.layers.start import StartLayer, without_idle_cap
 from keras_dufp.layers.state import traced_spec
 from keras_dufp.layers.uncertainty_injection import UncertaintyInjection
 from keras_dufp.models import driver
@@ -35,8 +37,8 @@ class Unfolded(BeamformingModel):
             still the robust WSR.
         score_on: The channel that is scored. `"start"` is the one that reaches the start layer,
             for layers before it that change the real channel, such as a surface. `"input"` is the
-            model's input, for those that change only the estimate. By default it is `"input"`,
-            with a warning if layers come before the start.
+            model's input, for those that change only the estimate. You must choose if layers come
+            before the start.
     """
 
     def __init__(
@@ -57,26 +59,34 @@ class Unfolded(BeamformingModel):
             stack.append(injections[0])
         for layer in stack:
             if isinstance(layer, FPAuxUpdate) and not layer.built:
-                layer.add_price_step(_entries(start))
-                layer.built = True
+                layer.build_for(without_idle_cap(start.link()))
         super().__init__(start, **kwargs)
         self.stack = stack
         self.score_on = _check_score_on(score_on, stack[: stack.index(start)])
         self.finish(injections[-1], inject)
         self.built = all(map(driver.is_ours, stack))
 
-    def unfold(self, problem: Mapping[str, Any], training: bool = False) -> driver.Unfolding:
-        return driver.unfold(self.stack, self.start, problem, training, self.score_on)
+    def unfold(self, problem: Keywords) -> driver.Unfolding:
+        kinds = {structure_of(x).is_textbook for x in (problem, self.start.link())}
+        if self.serves_any_link and len(kinds) > 1:
+            raise ValueError(
+                "This model's weights serve either the paper's cell or real cells. Make it with "
+                f"the same kind of keywords as it gets. Received: {sorted(problem)}"
+            )
+        return driver.unfold(self.stack, self.start, problem, self.score_on)
 
-    def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
+    def problem(self, inputs: Any, least_rank: int = 2) -> Keywords:
         if self.score_on == "input" or self.stack[0] is self.start:
-            return super().checked_problem(inputs, least_rank)
-        # The link parameters go with the channel at the start, so the driver checks their shapes.
-        keywords = self.start.problem(inputs)
-        channel = checks.check_matrices("H", keywords.pop("channel"), least_rank)
-        return {"channel": channel} | problems.check_keywords(keywords)
+            return super().problem(inputs, least_rank)
+        return self._unshaped(inputs, least_rank)
 
-    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+    def _unshaped(self, inputs: Any, least_rank: int = 2) -> Keywords:
+        """The driver checks the shapes, since they go with the channel at the start."""
+        given = with_defaults(self.start.keywords(inputs))
+        channel = checks.check_matrices("H", given.pop("channel"), least_rank)
+        return {"channel": channel} | without_idle_cap(without_idle(check_keywords(given)))
+
+    def compute_output_spec(self, inputs: Any, training: bool = False) -> keras.KerasTensor:
         usual = super().compute_output_spec(inputs)
         return usual if self.stack[0] is self.start else traced_spec(self.call, inputs)
 
@@ -86,7 +96,7 @@ class Unfolded(BeamformingModel):
     @tf.autograph.experimental.do_not_convert
     def layer_beamformers(self, H: Any) -> tf.Tensor:
         """The beamformer at each injection, `[injections, ..., L, K]`; in UI-DUFP, each layer."""
-        problem = self.checked_problem(H)
+        problem = self.problem(H)
         self._note_size(problem["channel"])
         link, _, scored = self.unfold(problem)
         return tf.stack([link.beamformer(V) for _, V in scored])
@@ -98,7 +108,8 @@ class Unfolded(BeamformingModel):
         # Layers of the user's make their weights when they first see a state.
         with tf.init_scope(), self.distribute_strategy.scope():
             channel = np.ones((*self.start.batch_shape(), antennas, users), complex)
-            self.unfold(self.start.problem(tf.constant(channel, self.start.compute_dtype)))
+            channel = tf.constant(channel, self.start.compute_dtype)
+            self.unfold(self._unshaped(channel))
         self.built = True
 
     def arguments(self) -> dict[str, Any]:
@@ -115,29 +126,21 @@ class Unfolded(BeamformingModel):
     def from_config(cls, config: dict[str, Any], custom_objects: Any = None) -> Any:
         config = dict(config)
         if "layers" in config:
+            config = migrations.stack_config(config)
             distinct = keras.saving.deserialize_keras_object(config["layers"], custom_objects)
             config["layers"] = [distinct[index] for index in config.pop("order")]
         return super().from_config(config)
 
 
-def _entries(start: StartLayer) -> dict[str, tuple]:
-    """The names in its states, as far as they decide a layer's weights."""
-    link = problems.check_keywords(start.link())
-    names = {"objective": f"{OBJECTIVE_KEY}own", "common_stream": "common_mask"}
-    return {names.get(name, name): () for name in link}
-
-
 def _check_score_on(score_on: Any, front: Sequence[keras.layers.Layer]) -> str:
-    if score_on is not None:
-        return checks.check_choice("score_on", score_on, ("input", "start"))
-    if front:
-        warnings.warn(
-            f"The layer {front[0].name} comes before the start, and the model is scored on its "
-            "input, as if that layer were not there. If it changes the real channel, as a surface "
-            "does, give score_on='start'. If it changes only the estimate, give score_on='input'.",
-            stacklevel=3,
+    if score_on is None and front:
+        raise ValueError(
+            f"The layer {front[0].name} comes before the start, so say which channel is scored. If "
+            "it changes the real channel, as a surface does, give score_on='start'. If it changes "
+            "only the estimate, give score_on='input'."
         )
-    return "input"
+    chosen = "input" if score_on is None else score_on
+    return checks.check_choice("score_on", chosen, ("input", "start"))
 
 
 def _check_stack(stack: list[Any]) -> StartLayer:

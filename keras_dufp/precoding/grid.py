@@ -1,6 +1,5 @@
 """Which column of a channel stands for which subcarrier of a resource grid."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -31,12 +30,9 @@ def columns_of_subcarriers(grid: Any, size: int) -> np.ndarray:
     if grid.fft_size % size:
         return over_used
     if len(used) % size == 0 and (over_fft != over_used)[used].any():
-        doubt = (
+        raise ValueError(
             f"The {size} columns of `h` may cover all {grid.fft_size} subcarriers, or only the "
             f"{len(used)} that are used. Give `h` on all {grid.fft_size}, with any values on the "
             "nulled ones."
         )
-        if size == len(used):
-            raise ValueError(doubt)
-        warnings.warn(f"{doubt} It is now taken to cover all.", stacklevel=4)
     return over_fft

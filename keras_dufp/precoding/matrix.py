@@ -1,20 +1,20 @@
 """The precoding matrix of one channel."""
 
-import inspect
 from typing import Any
 
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.arguments import checks
-from keras_dufp.arguments.problems import check_keywords
-from keras_dufp.downlink.parameters import CELL_SIZES, LIMITS, stream_count
-from keras_dufp.layers.start import StartLayer
+from keras_dufp.arguments.keywords import EXACT, check_keywords, merged
+from keras_dufp.downlink.parameters import KEYWORDS, LIMITS, stream_count
+from keras_dufp.layers.start import link_in
 from keras_dufp.models.driver import layers_in
 from keras_dufp.models.inference import beamform
 from keras_dufp.models.training.base import BeamformingModel
 
 TYPE_OF_PRECISION = {"single": tf.complex64, "double": tf.complex128}
-_KEYWORDS = tuple(x for x in inspect.signature(beamform).parameters if x not in ("H", "noise"))
+_KEYWORDS = (*(x for x in KEYWORDS if x != "noise"), "effort", "gamma", "model")
 
 
 @tf.autograph.experimental.do_not_convert
@@ -50,10 +50,11 @@ def robust_precoding_matrix(
     Returns:
         `G`, a tensor `[..., M, K]`.
     """
+    refuse_fork()
     check_options(precision, keywords | {"model": model})
     h = checks.check_matrices("h", h)
-    given = {name: x for name, x in keywords.items() if x is not None}
-    sizes = check_keywords({name: given[name] for name in CELL_SIZES if name in given})
+    given = merged(EXACT, keywords | {"error_variance": error_variance, "weights": weights})
+    sizes = check_keywords({x: given[x] for x in ("user_antennas", "streams") if x in given})
     size = sizes.get("user_antennas", 1)
     if (rows := h.shape[-2]) is None or rows % size:
         raise ValueError(
@@ -62,11 +63,8 @@ def robust_precoding_matrix(
         )
     if given.keys().isdisjoint(LIMITS):
         given["power"] = stream_count(sizes | {"channel": tf.TensorSpec([h.shape[-1], rows])})
-    if error_variance is None and "error_covariance" not in given:
-        error_variance = 0.0
     noise = _noise_of(checks.check_parameter("alpha", alpha), h, rows // size)
-    given |= {"error_variance": error_variance, "weights": weights, "model": model}
-    G = beamform(tf.linalg.adjoint(h), noise=noise, **given)
+    G = beamform(tf.linalg.adjoint(h), noise=noise, model=model, **given)
     return G if precision is None else tf.cast(G, TYPE_OF_PRECISION[precision])
 
 
@@ -77,16 +75,16 @@ def check_options(precision: str | None, keywords: dict[str, Any]) -> None:
         )
     for name in keywords.keys() - set(_KEYWORDS):
         raise TypeError(f"`{name}` is no keyword of a precoder. They are {_KEYWORDS}.")
-    if keywords.get("common_stream") or link_of_model(keywords.get("model")).get("common_stream"):
+    if link_with(keywords).get("common_stream"):
         raise ValueError(
             "A precoder for Sionna cannot honour `common_stream`, nor a model that has one: each "
             "of Sionna's streams belongs to one receiver. `beamform` can."
         )
 
 
-def link_of_model(model: Any) -> dict[str, Any]:
-    """The link that a model was made with, if any."""
-    return next((x.link() for x in layers_in(model) if isinstance(x, StartLayer)), {})
+def link_with(keywords: dict[str, Any]) -> dict[str, Any]:
+    """The keywords, over the link of any model among them."""
+    return merged(link_in(layers_in(keywords.get("model"))), keywords)
 
 
 def _noise_of(alpha: Any, h: Any, users: int) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.arguments import checks
 from keras_dufp.downlink.parameters import AXES, group_size_of, has_floors
 from keras_dufp.precoding.grid import (
@@ -17,7 +18,7 @@ from keras_dufp.precoding.idle_streams import with_faint_gains
 from keras_dufp.precoding.matrix import (
     TYPE_OF_PRECISION,
     check_options,
-    link_of_model,
+    link_with,
     robust_precoding_matrix,
 )
 
@@ -79,6 +80,7 @@ class RobustPrecoder:
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, x: Any, h: Any, alpha: Any, **keywords: Any) -> Any:
+        refuse_fork()
         dtype = TYPE_OF_PRECISION[self.precision]
         x, h = tf.cast(checks.as_array("x", x), dtype), tf.cast(checks.as_array("h", h), dtype)
         self._check_shapes(x, h)
@@ -169,8 +171,7 @@ class RobustPrecoder:
 
 
 def _skips_nulled(keywords: dict[str, Any]) -> bool:
-    given = {name: x for name, x in keywords.items() if x is not None}
-    link = link_of_model(keywords.get("model")) | given
+    link = link_with(keywords)
     return bool(group_size_of(link)) or has_floors(link)
 
 

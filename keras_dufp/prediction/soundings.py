@@ -4,6 +4,7 @@ from typing import Any
 
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.prediction import arguments, quantised, timeline
 from keras_dufp.prediction.bins import as_real, sizes_of
 from keras_dufp.prediction.chunks import predict_in_chunks
@@ -46,6 +47,7 @@ def predict_channel(
         ValueError: If an argument is invalid, or if soundings repeat and `error_floor` is None. In
             a `tf.function` these raise `InvalidArgumentError`; under XLA their `C` is NaN.
     """
+    refuse_fork()
     soundings = arguments.check_soundings(soundings, user_antennas, sites)
     times = arguments.check_times(times, soundings, user_antennas)
     ahead = arguments.check_ahead(ahead, soundings)

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 import tensorflow as tf
 
 from keras_dufp.algebra.entrywise import maximum, minimum, over, row_max
-from keras_dufp.algebra.order import order_statistic
 from keras_dufp.arguments.torch_bridge import bridged
-from keras_dufp.batching import Batched, Problem
+from keras_dufp.batching import Batched
 from keras_dufp.channels.error_models import ISOTROPIC, ErrorModel
 from keras_dufp.downlink import drawn
 from keras_dufp.downlink.merit import TOLERANCE, estimated_shortfall
+from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.scores import evaluation, goals
+from keras_dufp.scores.quantiles import order_statistics
 
 
 class Assessment(NamedTuple):
@@ -55,37 +56,41 @@ def assess(
     problem, options = evaluation.drawn_problem(
         H, V, link, gamma, seed, num_draws, error_model, True
     )
-    found = _assessments(problem, **options)
-    end = 3 + problem["channel"].shape[-1] // problem.get("user_antennas", 1)
-    objective, power, shortfall = (found[..., i][()] for i in range(3))
-    return Assessment(objective, power, shortfall, found[..., 3:end], found[..., end:])
+    return _assessments(problem, **options)
 
 
 def _assess_chunk(
-    chunk: Problem, seed: tf.Tensor, gamma: float, num_draws: int, error_model: ErrorModel
-) -> tf.Tensor:
-    link, V, rates = evaluation.drawn_chunk(chunk, seed, num_draws, error_model, None)
-    rank, at = goals.rank_of(gamma, rates), drawn.outcome(link, V, V.power)
-    objective = goals.as_reported(
-        link, order_statistic(goals.objective_draws(link, V, rates), rank)
+    chunk: Keywords, seed: tf.Tensor, gamma: float, num_draws: int, error_model: ErrorModel
+) -> Assessment:
+    link, V, rates_in, num_blocks = evaluation.drawn_chunk(
+        chunk, seed, num_draws, error_model, None
     )
+    count, at = chunk["channel"].shape[0], drawn.outcome(link, V, V.power)
+
+    def block(index: tf.Tensor) -> tf.Tensor:
+        rates = rates_in(index)
+        return tf.concat([goals.objective_draws(link, V, rates), rates], 0)
+
+    # The quantile, and then the ends of its interval.
+    sides = (0, 1, -1) if link.has_floors and error_model is ISOTROPIC else (0,)
+    ranks = [goals.rank_of(gamma, num_draws, side) for side in sides]
+    found = order_statistics(block, num_blocks, count * (1 + link.users), num_draws, ranks)
     assert at.power is not None
     shortfall = 0.0 * at.power
     if link.has_floors:
-
-        def by_draws(side: int) -> Any:
-            reached, _ = goals.shares(link, V, rates, goals.rank_of(gamma, rates, side))
-            return row_max(1 - maximum(reached, 0))
-
-        if error_model is ISOTROPIC:
+        reached = (goals.shares(link, V, x[count:, None], 1)[0] for x in found)
+        shortfall, *ends = (row_max(1 - maximum(x, 0)) for x in reached)
+        if ends:
             estimate = drawn.of_carriers(link, estimated_shortfall(link, V, gamma))
-            shortfall = minimum(maximum(estimate, by_draws(1)), by_draws(-1))
-        else:
-            shortfall = by_draws(0)
+            shortfall = minimum(maximum(estimate, ends[0]), ends[1])
         shortfall = maximum(shortfall, 0) * over(shortfall, TOLERANCE)
-    rows = [x.data[:, 0, :, 0] for x in (at.power, shortfall, at.readings) if x]
-    quantiles = tf.reshape(order_statistic(rates, rank), [-1, link.users])
-    return tf.concat([objective[:, None], *rows[:2], quantiles, *rows[2:]], 1)
+    return Assessment(
+        objective=goals.as_reported(link, found[0][:count]),
+        power=at.power.data[:, 0, 0, 0],
+        shortfall=shortfall.data[:, 0, 0, 0],
+        rates=tf.reshape(found[0][count:], [count, link.users]),
+        readings=at.readings.data[:, 0, :, 0] if at.readings else tf.zeros([count, 0]),
+    )
 
 
 _assessments = Batched(functools.partial(evaluation.compiled_if_possible, _assess_chunk))

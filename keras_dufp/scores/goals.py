@@ -61,7 +61,7 @@ def training_draws(
     if not link.has_floors:
         return draw(link.goal.objective)
     draws = objective_draws(link, V, rates := draw(None))
-    reached, _ = shares(link, V, rates, rank_of(gamma, rates, _LENIENCE))
+    reached, _ = shares(link, V, rates, rank_of(gamma, rates.shape[-1], _LENIENCE))
     typical = drawn.outcome(link, V, sampled_rows(tf.reduce_mean(rates, -1, True), link.users))
     scale = slopes_of(link.goal.objective, typical).scale.stopped
     return (
@@ -74,14 +74,13 @@ def training_draws(
 
 def share_met(link: Link, V: Matrix, rates: tf.Tensor, gamma: float) -> tf.Tensor:
     """Of each problem's floors, `[n]`. One counts as met unless the draws show that it is not."""
-    reached, exists = shares(link, V, rates, rank_of(gamma, rates, side=1))
+    reached, exists = shares(link, V, rates, rank_of(gamma, rates.shape[-1], side=1))
     missed = over(1 - reached, TOLERANCE).row_sums / maximum(exists.row_sums, 1)
     return 1 - missed.data[:, 0, 0, 0]
 
 
-def rank_of(gamma: float, draws: tf.Tensor, side: float = 0) -> int:
+def rank_of(gamma: float, count: int, side: float = 0) -> int:
     """That of the quantile; or with a `side` of -1 or 1, that of an end of its interval."""
-    count = draws.shape[-1]
     doubt = _CONFIDENCE * math.sqrt(count * gamma * (1 - gamma))
     return min(max(math.ceil(gamma * count + side * doubt - 1e-9), 1), count)
 

@@ -1,25 +1,21 @@
 """The loss on drawn weighted sum rates."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 import keras
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.algebra.order import mean_of_ranks
 from keras_dufp.arguments import checks, objectives
 from keras_dufp.arguments.objectives import check_objective
-from keras_dufp.scores.reduction import per_sample, reduced
+from keras_dufp.scores.reduction import FunctionLoss, SampleLoss, averaged
 
 STATISTICS = ("quantile", "cvar", "mean")
 
-_drawn: ContextVar[Any] = ContextVar("drawn", default="sum")
-
 
 @keras.saving.register_keras_serializable("keras_dufp")
-class QuantileWSRLoss(keras.losses.Loss):
+class QuantileWSRLoss(SampleLoss):
     """Minus the robust WSR: the `ceil(gamma B)`-th smallest of B drawn rates (eq. 19).
 
     `y_pred` is `[n, ..., B]`, as `UncertaintyInjection` gives it, and `y_true` is ignored.
@@ -64,16 +60,19 @@ class QuantileWSRLoss(keras.losses.Loss):
     @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
         check_draws(y_pred)
-        if self.objective not in (None, _drawn.get()):
+        if self.objective not in (None, "sum"):
             raise ValueError(
                 f"A loss with objective={self.objective!r} cannot work on drawn sum rates. Give it "
                 "to `UncertaintyInjection(loss=...)`, or stack the layers in `Unfolded`."
             )
-        return reduced(self, tf.zeros((), self.dtype), y_pred, sample_weight)
+        return on_own_draws(self, y_pred, sample_weight)
 
     def call(self, y_true: Any, y_pred: tf.Tensor) -> tf.Tensor:
-        rate = self._summarise(tf.cast(y_pred, self.dtype))
-        return -per_sample(tf.math.log(rate + 0.01) if self.relative else rate)
+        return averaged(self.of_each(y_pred), self.kept_axes)
+
+    def of_each(self, draws: tf.Tensor) -> tf.Tensor:
+        rate = self._summarise(tf.cast(draws, self.dtype))
+        return -(tf.math.log(rate + 0.01) if self.relative else rate)
 
     def _summarise(self, draws: tf.Tensor) -> tf.Tensor:
         if self.statistic == "mean":
@@ -86,7 +85,7 @@ class QuantileWSRLoss(keras.losses.Loss):
         return mean_of_ranks(draws, rank - window, rank + window)
 
     def get_config(self) -> dict[str, Any]:
-        own = ("gamma", "statistic", "window", "relative")
+        own = ("gamma", "statistic", "window", "relative", "dtype")
         named = {"objective": objectives.config(self.objective)}
         return super().get_config() | {name: getattr(self, name) for name in own} | named
 
@@ -96,17 +95,18 @@ def objective_of(loss: Any) -> Any:
     return loss.objective if isinstance(loss, QuantileWSRLoss) else None
 
 
-@contextmanager
-def drawn_for(loss: Any) -> Iterator[None]:
-    """Tell `loss` that the draws are those of its objective."""
-    token = _drawn.set(objective_of(loss))
-    try:
-        yield
-    finally:
-        _drawn.reset(token)
+def on_own_draws(loss: Any, draws: tf.Tensor, sample_weight: Any = None) -> tf.Tensor:
+    """Any Keras loss, on draws of the objective that it names."""
+    if isinstance(loss, QuantileWSRLoss):
+        return loss.reduced(tf.zeros((), loss.dtype), draws, sample_weight)
+    loss = (
+        loss if isinstance(loss, keras.losses.Loss) else FunctionLoss(loss, dtype=draws.dtype.name)
+    )
+    return loss(tf.zeros_like(draws), draws, sample_weight)
 
 
 def check_draws(y_pred: Any) -> None:
+    refuse_fork()
     if isinstance(y_pred, dict) or keras.ops.dtype(y_pred).startswith("complex"):
         raise ValueError(
             "`y_pred` must be drawn rates: end the model with `UncertaintyInjection()` and "

@@ -8,7 +8,7 @@ import tensorflow as tf
 from keras_dufp.algebra.order import order_statistic
 from keras_dufp.arguments import checks
 from keras_dufp.scores.losses import check_draws
-from keras_dufp.scores.reduction import per_sample, weighted
+from keras_dufp.scores.reduction import averaged, weighted
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
@@ -34,7 +34,9 @@ class RobustWSR(keras.metrics.Mean):
         check_draws(y_pred)
         draws = tf.cast(y_pred, self.dtype)
         rates = order_statistic(draws, checks.quantile_rank(self.gamma, draws.shape[-1]))
-        values, weights, mask = weighted(lambda: per_sample(rates), (y_pred,), sample_weight)
+        values, weights, mask = weighted(
+            lambda axes: averaged(rates, axes), (y_pred,), sample_weight
+        )
         if mask is not None:
             weights = tf.cast(mask, values.dtype) * (1 if weights is None else weights)
         flat = (x if x is None else tf.reshape(x, [-1]) for x in (values, weights))

@@ -1,37 +1,25 @@
 """The loss of beamformers on the true channel."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 import keras
 import tensorflow as tf
 
+from keras_dufp import migrations
 from keras_dufp.arguments import checks, link_keywords, problems
+from keras_dufp.arguments.keywords import EXACT, merged, without_errors
 from keras_dufp.channels.error_models import ISOTROPIC, as_error_model, error_model_config
 from keras_dufp.downlink import drawn
-from keras_dufp.downlink.parameters import ERRORS, KEYWORDS, Keywords
+from keras_dufp.downlink.parameters import ERRORS, Keywords
 from keras_dufp.scores import goals
-from keras_dufp.scores.evaluation import link_and_beamformer, scored_problem
 from keras_dufp.scores.losses import QuantileWSRLoss
-from keras_dufp.scores.reduction import reduced
-
-_models_link: ContextVar[Keywords | None] = ContextVar("models_link", default=None)
-
-
-@contextmanager
-def within(link: Keywords) -> Iterator[None]:
-    """Give `RateLoss` a model's link, for the keywords that it was not made with."""
-    token = _models_link.set({name: link[name] for name in KEYWORDS if name in link})
-    try:
-        yield
-    finally:
-        _models_link.reset(token)
+from keras_dufp.scores.problems import link_and_beamformer, scored_problem
+from keras_dufp.scores.reduction import SampleLoss, averaged
 
 
 @keras.saving.register_keras_serializable("keras_dufp")
-class RateLoss(keras.losses.Loss):
+class RateLoss(SampleLoss):
     """Minus the objective of the beamformers `y_pred` on the true channels `y_true`.
 
     Both are complex `[n, ..., L, K N]`. By default it is minus `wsr`. Given an error, it draws
@@ -91,11 +79,15 @@ class RateLoss(keras.losses.Loss):
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, y_true: Any, y_pred: Any, sample_weight: Any = None) -> tf.Tensor:
-        return reduced(self, y_true, y_pred, sample_weight)
+        return self.reduced(y_true, y_pred, sample_weight)
+
+    def within(self, link: Keywords) -> Self:
+        """This loss, with a model's link for the keywords that it was not made with."""
+        return self.changed(_keywords=merged(without_errors(link), self._keywords))
 
     def call(self, y_true: Any, y_pred: Any) -> tf.Tensor:
         loss = self._of_draws if self.has_errors else self._of_value
-        return loss.call(None, self._values(self._problem(y_true, y_pred)))
+        return averaged(loss.of_each(self._values(self._problem(y_true, y_pred))), self.kept_axes)
 
     def _problem(self, H: Any, V: Any) -> dict[str, Any]:
         if isinstance(V, Mapping) or not tf.as_dtype(checks.as_array("V", V).dtype).is_complex:
@@ -105,17 +97,9 @@ class RateLoss(keras.losses.Loss):
             )
         if H is None:
             raise ValueError("RateLoss needs the true channels as labels: `fit(inputs, H)`.")
-        keywords = link_keywords.without_errors(_models_link.get() or {}) | self._keywords
-        if (
-            keywords.get("objective") != "energy_efficiency"
-            and "circuit_power" not in self._keywords
-        ):
-            keywords.pop("circuit_power", None)
-        if size := keywords.get("bands_per_precoder"):
-            # The scores take one carrier alone, and would read a batch of channels as that.
-            problems.check_problem(H, {"bands_per_precoder": size}, least_rank=3)
-        no_error = {} if "error_covariance" in keywords else {"error_variance": 0.0}
-        problem = scored_problem(H, V, no_error | keywords, keeps_goal=True)
+        # The scores take one carrier alone, and would read a batch of channels as that.
+        problems.check_bands(checks.as_array("H", H), self._keywords, least_rank=3)
+        problem = scored_problem(H, V, merged(EXACT, self._keywords), keeps_goal=True)
         return problem | {"beamformer": tf.convert_to_tensor(problem["beamformer"])}
 
     def _values(self, problem: dict[str, Any]) -> tf.Tensor:
@@ -137,6 +121,10 @@ class RateLoss(keras.losses.Loss):
         own |= {"error_model": error_model_config(self.error_model), "dtype": self.dtype}
         own |= {"num_draws": self.num_draws, "seed": self.seed}
         return super().get_config() | link_keywords.config(self._keywords) | own
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> Self:
+        return cls(**migrations.link_config(config))
 
 
 def _digest(channels: Any) -> tf.Tensor:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.algebra import Matrix, constant, family
+from keras_dufp.algebra import Matrix, constant
 from keras_dufp.algebra.entrywise import first_greatest, log2_1p, over, zeros_like
-from keras_dufp.algebra.groups import bands, group_sums, joined_bands
+from keras_dufp.algebra.groups import group_sums
 from keras_dufp.algebra.loops import repeat
 from keras_dufp.algebra.stacks import beside
-from keras_dufp.downlink import forms
+from keras_dufp.downlink import errors, forms
 from keras_dufp.downlink.lagrangian import SHORTFALL_PRICE
 from keras_dufp.downlink.limits import allowed_streams, full_power, project, unit_columns
 from keras_dufp.downlink.link import Link
@@ -44,13 +44,11 @@ def single_user(link: Link) -> Matrix:
 def statistical_beams(link: Link) -> Matrix:
     """The leading eigenvectors of `H_k H_k^H + C_k`, for when the errors hold most of the gain."""
     assert link.error_covariance is not None
-    C, users, size = link.bands.sums(link.error_covariance), link.users, link.user_antennas
+    C, size = link.bands.sums(link.error_covariance), link.user_antennas
     first = constant((np.arange(link.H.columns) % size == 0)[None] * 1.0, C.dtype)
 
     def multiply(_: tf.Tensor, V: Matrix) -> Matrix:
-        own = bands(V.T, users).T
-        of_errors = joined_bands((family.members(C) @ own).T, users).T.like(V)
-        return unit_columns(of_errors + eigenbeams.correlated(link, V))
+        return unit_columns(errors.own_times(C, V) + eigenbeams.correlated(link, V))
 
     V = eigenbeams.eigenbeams(link, 0) * first
     return repeat(tuning.COVARIANCE_ITERATIONS, multiply, V) * link.each_stream(link.is_on)

@@ -13,6 +13,7 @@ from keras_dufp.algebra.stacks import beside
 from keras_dufp.downlink import errors, outage
 from keras_dufp.downlink.link import Goal, Link
 from keras_dufp.downlink.objectives import SUMS
+from keras_dufp.downlink.statistical import at_outage
 from keras_dufp.solvers import general, search, simple, starts
 from keras_dufp.solvers.learned_dual_link import LearnedDualLink
 from keras_dufp.solvers.learned_gram import LearnedGram
@@ -33,12 +34,11 @@ _ROOMY_ANTENNAS = 32
 
 
 class Effort(NamedTuple):
-    """With no `effort`, a network's layers run as they are."""
+    """With no `effort`, a network's layers run as they are, and no simple answer competes."""
 
     effort: str | None = None
     gamma: float = TRAINED_GAMMA
     skips_layers: bool = False
-    guarded: bool = False  # Whether a trained rule's result competes with simple answers
 
 
 def needed_layers(layers: int, antennas: int, users: int) -> int:
@@ -48,13 +48,19 @@ def needed_layers(layers: int, antennas: int, users: int) -> int:
 
 def solve(link: Link, network: Network, how: Effort, V: Matrix | None = None) -> Matrix:
     """Improve V, or with none, start anew. `network` is for the plain sum rate on one band."""
+    link = at_outage(link, how.gamma)
     if link.has_goal or link.structure.is_carrier:
         candidates = _of_general_rule(link, how, V)
-    elif how.guarded and not link.structure.is_textbook:
+    elif how.effort and not link.structure.is_textbook:
         candidates = [Candidate(_trained(link, network, how, V))]
     else:
         return _trained(link, network, how, V)
     return simple.best_of(link, candidates + _others(link, how), how.gamma)
+
+
+def shipped_network(link: Link, how: Effort) -> Network:
+    kernels = shipped_kernels(link.structure.is_textbook, how.effort == "fast")
+    return Network(*(tf.constant(kernels[x], link.H.dtype) for x in Network._fields))
 
 
 def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidate]:
@@ -95,10 +101,8 @@ def _others(link: Link, how: Effort) -> list[Candidate]:
     if link.error_covariance is not None:
         found.append(simple.statistical_beams(plain))
     if link.bands.length == 1 and (link.has_goal or link.structure.is_carrier):
-        kernels = shipped_kernels(structure.is_textbook, how.effort == "fast")
-        network = Network(*(tf.constant(kernels[x], link.H.dtype) for x in Network._fields))
         effort = how._replace(effort="fast" if how.effort == "fast" else "default")
-        found.insert(0, _trained(plain, network, effort, None).like(link.H))
+        found.insert(0, _trained(plain, shipped_network(plain, how), effort, None).like(link.H))
     return [Candidate(simple.fitted(link, V)) for V in found]
 
 
@@ -107,7 +111,7 @@ def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Mat
     if how.skips_layers and link.structure.is_textbook:
         network = network.last(needed_layers(network.layers, link.H.rows, link.users))
     is_roomy = link.users <= link.H.rows // _ROOMY_ANTENNAS * _FOR_USERS
-    may_stop = is_roomy and how.guarded and how.skips_layers and network.layers > 2
+    may_stop = is_roomy and how.effort and how.skips_layers and network.layers > 2
 
     def refine(link: Link) -> Matrix:
         cautious = _cautious(link, how.gamma)
@@ -115,7 +119,7 @@ def _trained(link: Link, network: Network, how: Effort, V: Matrix | None) -> Mat
             rule = LearnedGram(cautious, network, selects)
             first = rule.start(V) if V else rule.start_from_rzf()
             end = rule.run_as_needed(first) if may_stop else rule.run(first, network.layers)
-            return rule.finish(rule.or_one_user(end, link, how.gamma) if how.guarded else end)
+            return rule.finish(rule.or_one_user(end, link, how.gamma) if how.effort else end)
         link = cautious.with_unit_weights()
         link = search.without_duplicates(link) if selects else link
         return LearnedDualLink(link, network).solve(V or starts.rzf(link), network.layers)

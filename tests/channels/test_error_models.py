@@ -13,7 +13,7 @@ import keras_dufp as dufp
 import reference
 from keras_dufp.algebra.draws import values_of
 from keras_dufp.channels.error_models import as_error_model
-from keras_dufp.downlink.link import link_of
+from keras_dufp.downlink.rescaling import link_of
 
 tfd = tfp.distributions
 H = 1e-4 * reference.channels(1, 3, 2)

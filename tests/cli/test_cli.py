@@ -95,7 +95,7 @@ def test_evaluate_opens_stacks_and_keeps_their_names_as_text(run):
         rows = list(csv.DictReader(file))
     assert [row["method"] for row in rows[:2]] == ["'=a.keras", r"b\rc\udcff$.keras"]
     assert_allclose([float(row["difference"]) for row in rows], 0, atol=1e-4)
-    assert "cannot honour `power`" in run(command, "--power=5", "--model", names[1], succeeds=False)
+    assert "cannot honour --power" in run(command, "--power=5", "--model", names[1], succeeds=False)
 
 
 @pytest.mark.slow
@@ -103,7 +103,7 @@ def test_a_network_in_matlabs_axes(run):
     G = reference.channels(3, 2, 2, 2, 2) * np.array([1, 0.1])[:, None, None, None]
     G[0, :, :, 1] = 0
     scipy.io.savemat("g.mat", {"G": np.einsum("nslka->alksn", G), "serving": np.eye(2) > 0})
-    link = "--site-power-dbm 40,30 --serving g.mat --streams 1 --nmse-db -10"
+    link = "--site-power-dbm 40,30 --noise 1 --serving g.mat --streams 1 --nmse-db -10"
     source = f"g.mat --layout Nr,L,K,S,n:plain {link} --draws 40"
     out = run(f"solve {source} --method error-aware-rzf --outage-rates --out V.mat")
     assert "Users with no channel: 1 of 6" in out
@@ -162,9 +162,9 @@ def test_a_pools_covariances_and_masks_follow_its_members():
     np.savez("p.npz", H=pool, error_covariance=C, serving=serving)
     flags = "--error-covariance p.npz --serving p.npz --group-size 3 --groups 5"
     args = make_parser().parse_args(f"evaluate p.npz --layout paper {flags}".split())
-    problem, _, groups = read_inputs(args, None)
-    last, members = problem[9:], groups.members[4]
-    assert_allclose(last.channel[0], pool[1][:, members])
+    problem, _, groups, *_ = read_inputs(args, None)
+    last, members = problem.take([9]), groups.members[4]
+    assert_allclose(last["channel"][0], pool[1][:, members])
     assert_allclose(last.link["error_covariance"][0], C[members])
     assert_allclose(last.link["serving"][0], serving[:, members])
 

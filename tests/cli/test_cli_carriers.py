@@ -63,7 +63,7 @@ def test_each_carrier_keeps_the_covariances_of_its_bands_and_users_their_streams
     C = np.arange(1, 61).reshape(4, 5, 3, 1, 1) * np.eye(2) / 600
     np.savez("c.npz", H=H.repeat(2, -1), error_covariance=C)
     flags = "--bands-per-precoder 2 --user-antennas 2 --streams 2,1,2 --error-covariance c.npz"
-    link = read(f"c.npz --layout paper {flags}")[1:3].link
+    link = read(f"c.npz --layout paper {flags}").take([1, 2]).link
     assert_allclose(link["error_covariance"], C[1:3])
     assert link["streams"] == (2, 1, 2)
 
@@ -73,10 +73,10 @@ def test_groups_from_a_pool_are_carriers_with_an_nmse_for_each_site():
     np.save("pool.npy", pool)
     flags = "--group-size 3 --groups 6 --sites 2 --bands-per-precoder 2 --nmse-db -10"
     problem = read(f"pool.npy --layout paper {flags}")
-    assert problem.channel.shape == (6, 5, 4, 3)
-    gains = (abs(problem.channel.reshape(6, 5, 2, 2, 3)) ** 2).mean((1, 3))
+    assert problem["channel"].shape == (6, 5, 4, 3)
+    gains = (abs(problem["channel"].reshape(6, 5, 2, 2, 3)) ** 2).mean((1, 3))
     expected = gains.repeat(2, 1).swapaxes(1, 2)[:, None, ..., None] * np.eye(4) / 10
-    assert_allclose(problem.link["error_covariance"], expected.repeat(5, 1), rtol=1e-5)
+    assert_allclose(problem.link["error_covariance"], expected, rtol=1e-5)
 
 
 def test_evaluate_chooses_the_methods_that_take_carriers():

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import keras_dufp as dufp
 import reference
+from keras_dufp.migrations import FORMAT, Run
 from keras_dufp_cli import goal, methods, trainee
 from keras_dufp_cli.arguments import make_parser
 from keras_dufp_cli.inputs import read_inputs
@@ -28,7 +29,7 @@ FLAGS += " --max-rate 4,5 --probes g.mat --probe-floor 1,0 --probe-cap inf,2 --c
 FLAGS += " --key H --effort fast --draws 40"
 START = dufp.Unfolded([dufp.RZFStart()])
 PAPER = "h.npy --layout paper"
-EFFICIENCY = "--objective energy-efficiency --circuit-power-dbm 30"
+EFFICIENCY = "--objective energy-efficiency --circuit-power-dbm 30 --noise 1"
 
 
 @pytest.fixture(autouse=True)
@@ -111,7 +112,7 @@ def test_the_shortfall_says_whether_a_floor_is_missed_and_the_rates_how_many():
     rates = np.array([[0.9, 2, 0], [0.5, 2, 0], [0.5, 1, 0], [1, 2, 0]])
     ones, shortfall = np.ones(4), np.array([0, 0.5, 0.5, 0.01])
     found = goal.Assessment(ones, ones, shortfall, rates, rates[:, :0])
-    assert goal.measures(problem[:4], found)["floors_met"] == (1 + 0.5 + 0 + 0.5) / 4
+    assert goal.measures(problem.take(range(4)), found)["floors_met"] == (1 + 0.5 + 0 + 0.5) / 4
 
 
 @pytest.mark.parametrize("layout", ["paper", "sionna", "matlab"])
@@ -120,10 +121,10 @@ def test_probes_are_never_conjugated_and_follow_their_channels(layout):
     stored = each.transpose(2, 3, 1, 0) if layout == "matlab" else each
     np.savez("p.npz", H=H.T if layout == "matlab" else H, probes=stored, one=Q[1])
     command = f"evaluate p.npz --key H --layout {layout} --probes p.npz"
-    assert_allclose(read(command)[1][2:4].link["probes"], each[2:4])
+    assert_allclose(read(command)[1].take([2, 3]).link["probes"], each[2:4])
     assert_allclose(read(f"{command} --probes-key one")[1].link["probes"], Q[1:])
     _, groups = read(f"{command} --group-size 1 --groups 3")
-    assert_allclose(groups[8:10].link["probes"], each[:2])
+    assert_allclose(groups.take([8, 9]).link["probes"], each[:2])
 
 
 @pytest.mark.slow
@@ -155,7 +156,7 @@ def test_further_training_may_change_the_goal_and_keeps_the_steps(before, flags,
     source = dufp.UIDUFP(1, 1, **before)
     source.steps[0][0].step_size.assign(0.125)
     args, problem = read(f"train {PAPER} --model m.keras {flags} --out n.keras", source)
-    model = trainee.make_model(args, problem, source, 4)
+    model = trainee.make_model(args, problem, source, None, Run(FORMAT))
     assert model.start.link().get("objective") == after
     assert model.step_sizes == 0.125
 
@@ -183,7 +184,7 @@ EXPORT = "export --antennas 4 --users 3 --out m.onnx"
     [
         (f"{SOLVE} --min-rate=-1", "--min-rate: must be non-negative"),
         (f"{SOLVE} --demand 1,nan,1", "--demand: must be positive, or inf for none"),
-        (f"{SOLVE} --max-rate 1,2", "--max-rate, or else the model's max_rate, must be one value"),
+        (f"{SOLVE} --max-rate 1,2", "one value or one for each of the 3 users"),
         (f"{SOLVE} --min-rate 3 --max-rate 2", "--min-rate must not be above --max-rate"),
         (f"{SOLVE} --objective least-power", "--objective least_power needs something to"),
         (f"{SOLVE} --circuit-power 1", "--circuit-power with --objective energy_efficiency"),
@@ -197,7 +198,7 @@ EXPORT = "export --antennas 4 --users 3 --out m.onnx"
         (f"{SOLVE} --method rzf {EFFICIENCY}", "can honour --objective energy_efficiency"),
         (f"{SOLVE} --method greedy-scheduler {EFFICIENCY}", "cannot honour --objective"),
         (f"{SOLVE} --model old.keras --min-rate 1", "cannot honour --min-rate"),
-        (f"{SOLVE} --model old.keras {EFFICIENCY}", "cannot honour `objective`"),
+        (f"{SOLVE} --model old.keras {EFFICIENCY}", "cannot honour --objective"),
         (f"solve {PAPER} --out V.npy --min-rate 1", "cannot hold the shortfall"),
         (f"solve {PAPER} --out q.npy --overwrite --probes q.npy", "is the input"),
         (f"evaluate {PAPER} --method rzf --common-stream", "cannot honour --common-stream"),

@@ -80,7 +80,7 @@ def test_linear_baselines_are_the_eigenvectors_that_define_them():
 
 def test_wmmse_sums_its_quadratic_over_each_group():
     V = baselines.rzf(H, **LINK)
-    ours = baselines.wmmse(H, iterations=1, start=V, **LINK)[0, 0]
+    ours = baselines.wmmse(H, iterations=1, start=V, **LINK, max_rate=np.inf)[0, 0]
     A, B = 0, 0
     for h in H[0, :2]:
         heard = adjoint(h) @ V[0, 0]

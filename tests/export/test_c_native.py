@@ -16,7 +16,7 @@ import reference
 from keras_dufp.batching import Batched, cache
 from keras_dufp.export.c import native, operations
 from keras_dufp.export.trials import trials
-from keras_dufp.models import inference
+from keras_dufp.models import solving
 from keras_dufp_cli.main import main
 
 pytestmark = c_support.needs_compiler
@@ -35,7 +35,7 @@ def start_afresh(patch):
     def refuse(*_):
         raise NotNative
 
-    patch.setattr(inference, "_pretrained", functools.cache(inference._pretrained.__wrapped__))
+    patch.setattr(solving, "_shipped", functools.cache(solving._shipped.__wrapped__))
     patch.setattr(Batched, "__call__", refuse)
 
 
@@ -122,7 +122,7 @@ def test_what_c_cannot_carry_or_compute_is_an_error():
 def test_wrong_code_is_refused_as_in_an_export_and_not_kept(tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_folders", cache._Folders(tmp_path, tmp_path))
     monkeypatch.setitem(operations._ENTRYWISE, "Neg", lambda f, x: x)
-    with pytest.raises(ValueError, match="to C: its values of `beamformer` differ by 200"):
+    with pytest.raises(ValueError, match="to C: its values of `V` differ by 200"):
         dufp.compile_ahead(4, 3, model=stack_of(tf.negative), native=True)
     assert not list(tmp_path.iterdir())
 

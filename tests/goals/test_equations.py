@@ -10,9 +10,10 @@ import reference
 from cell_reference import cell_of, covariances
 from keras_dufp.algebra import factors, pack
 from keras_dufp.algebra.stacks import Stack
-from keras_dufp.arguments.problems import check_problem, with_defaults
+from keras_dufp.arguments.keywords import DEFAULTS
+from keras_dufp.arguments.problems import Problem
 from keras_dufp.downlink import decoding, forms, outage
-from keras_dufp.downlink.link import link_of
+from keras_dufp.downlink.rescaling import link_of
 
 AS_NOISE = decoding.Caution(foreign=1.0, own=1.0)
 DENSE = 0.03 * covariances(3, 4)
@@ -29,7 +30,7 @@ def setting(keywords, seed=0):
     bands = (4,) if "bands_per_precoder" in keywords else ()
     H, V = reference.channels(2, *bands, 4, 3 * keywords.get("user_antennas", 1), seed=seed)
     V = V[[0, 0, 2, 2]] if bands else V
-    link = link_of(check_problem(3 * H[None], with_defaults(keywords, power=1.0)), "float64")
+    link = link_of(Problem.of(3 * H[None], keywords, defaults=DEFAULTS | {"power": 1.0}), "float64")
     return 3 * H, V / 4, link
 
 

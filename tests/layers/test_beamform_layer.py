@@ -119,7 +119,6 @@ def test_a_list_of_variables_keeps_its_gradient():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("error:.*not checked")
 @pytest.mark.parametrize(("suffix", "link"), [("", {"bands_per_precoder": 2}), (".onnx", {})])
 def test_a_model_of_the_users_is_exported_with_it(suffix, link, tmp_path, in_process):
     shape = (2, 2, 2) if link else (2, 2)

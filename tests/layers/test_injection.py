@@ -64,7 +64,7 @@ def test_the_original_channel_can_be_scored():
 
 
 @pytest.mark.slow
-def test_a_call_names_the_true_link_and_a_learned_one_gets_a_warning():
+def test_a_call_names_the_true_link_and_a_learned_one_is_refused():
     H, learned = reference.channels(2, 4, 4), tf.Variable(np.full(4, 30, "float32"))
     true = {"noise": 0.5, "weights": [1.0, 2, 3, 4], "error_variance": 0.0}
 
@@ -79,6 +79,5 @@ def test_a_call_names_the_true_link_and_a_learned_one_gets_a_warning():
         rates, V = draws(**true)
     assert_allclose(rates, reference.wsr(H, V, 0.5, np.array(true["weights"])), rtol=1e-5)
     for name in true:
-        with pytest.warns(UserWarning, match=f"learned `{name}`") as caught:
+        with pytest.raises(ValueError, match=f"learned `{name}`"):
             draws(**true | {name: None})
-        assert len(caught) == 1

@@ -1,7 +1,5 @@
 """Which channel and link our models are scored on."""
 
-import warnings
-
 import keras
 import numpy as np
 import pytest
@@ -61,9 +59,13 @@ def test_layers_before_the_start_may_change_the_number_of_antennas():
         loss_of(model_of(fold, "input"), H)
 
 
-def test_no_choice_gets_a_warning():
-    with pytest.warns(UserWarning, match="score_on='start'"):
-        assert model_of(fold, None).score_on == "input"
+def test_no_choice_is_refused_but_an_early_config_is_scored_on_its_input():
+    with pytest.raises(ValueError, match="score_on='start'"):
+        model_of(fold, None)
+    layers = [keras.layers.Identity(), dufp.MatchedFilter()]
+    config = dufp.Unfolded(layers, score_on="start").get_config()
+    del config["score_on"]
+    assert dufp.Unfolded.from_config(config).score_on == "input"
 
 
 @pytest.mark.slow
@@ -89,16 +91,17 @@ def test_training_on_true_channels_under_xla_undoes_a_calibration_error():
     shape = (2, 2, 2)
     dense = [keras.layers.Flatten(), keras.layers.Dense(8), keras.layers.Reshape(shape)]
     model = dufp.Unfolded(
-        [dufp.ToReal(), *dense, dufp.ToComplex(), dufp.RZFStart()], score_on="input"
+        [dufp.ToReal(), *dense, dufp.ToComplex(), dufp.RZFStart(error_variance=0.05)],
+        score_on="input",
     )
     model.compile(keras.optimizers.Adam(0.03), dufp.RateLoss(error_variance=0.01, num_draws=20))
     model.fit(estimates, true, epochs=40, verbose=0)
-    informed = reference.wsr(true, dufp.RZFStart()(true)["beamformer"]).mean()
+    informed = reference.wsr(true, dufp.RZFStart(error_variance=0.05)(true)["beamformer"]).mean()
     assert reference.wsr(true, model(estimates)).mean() > 0.95 * informed
 
 
 @pytest.mark.slow
-def test_another_loss_warns_of_true_channels_but_not_of_the_input_again():
+def test_another_loss_refuses_true_channels_but_not_the_input_again():
     model = dufp.UIDUFP(1, 1, num_draws=20)
     model.compile(**EAGER)
     routes = [
@@ -109,11 +112,9 @@ def test_another_loss_warns_of_true_channels_but_not_of_the_input_again():
         lambda y: model.train_on_batch(H, y),
     ]
     for route in routes:
-        with pytest.warns(UserWarning, match="`RateLoss`"):
+        with pytest.raises((ValueError, tf.errors.InvalidArgumentError), match="`RateLoss`"):
             route(TRUE)
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            route(H.astype(complex))
-        assert not [x for x in caught if "RateLoss" in str(x.message)]
+        route(H.astype(complex))
 
 
 def test_a_dataset_may_have_sample_weights_and_no_labels():

@@ -27,7 +27,7 @@ def robust_wsr(V):
 def test_the_network_adds_to_the_rate_of_its_iterations(link, effort, gain):
     model = dufp.AdaptiveBeamformer.pretrained(effort, **link)
     # Simple answers would hide what the layers do.
-    model.refinement.guard(False)
+    model.refinement.effort = None
     trained = robust_wsr(model(H))
     model.set_weights([0 * kernel for kernel in model.get_weights()])
     assert trained / robust_wsr(model(H)) > gain

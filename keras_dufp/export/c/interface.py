@@ -30,6 +30,7 @@ _MEANINGS = {
     "power": "The limit on the total power; linear, such as watts",
     "noise": "Each user's noise power, in the unit of power times that of |H|^2",
     "error_variance": "Of each entry of a user's estimate, in the unit of |H|^2",
+    "nmse": "Each user's error variance, as a share of the mean of its |H|^2",
     "error_covariance": "Of each column of a user's estimate, in the unit of |H|^2",
     "weights": "Of the users' rates. 0 switches a user off",
     "antenna_power": "The limit on each antenna's power; linear, such as watts",

@@ -21,7 +21,7 @@ from keras_dufp.arguments.warn import warn_caller
 from keras_dufp.batching import cache
 from keras_dufp.batching.direct import cores
 from keras_dufp.batching.padding import with_idle_users, without_idle_users
-from keras_dufp.batching.plans import Plan, Problem, plan_of, result_type
+from keras_dufp.batching.plans import Entries, Plan, plan_of, result_type
 from keras_dufp.downlink.parameters import AXES, TABLE, beamformer_shape, rank_of
 from keras_dufp.export import blame, endpoints, signature
 from keras_dufp.export.c import library
@@ -31,8 +31,8 @@ from keras_dufp.export.c.source import source_of
 from keras_dufp.export.child import Arrays
 from keras_dufp.export.runtimes import NotChecked
 from keras_dufp.export.signature import BEAMFORMER, CHANNEL, Specs
-from keras_dufp.export.subject import link_in
 from keras_dufp.export.verification import verify
+from keras_dufp.layers.start import link_in
 
 # For less work than this, another thread would start too late to help.
 _MOST_SECONDS_ON_ONE_THREAD = 100e-6
@@ -59,20 +59,20 @@ class Native:
         splits: bool = False,
         layers: Callable[[], list] = list,
     ) -> None:
-        self._kernel = kernel.without_gradient if isinstance(kernel, compiled) else kernel
+        self._kernel = kernel.function if isinstance(kernel, compiled) else kernel
         self._shared, self._name, self._pads, self._splits = shared, name, pads, splits
         self._programs: dict[Plan, _Program] = {}
-        self._links: dict[Plan, Problem] = {}
+        self._links: dict[Plan, Entries] = {}
         self._layers, self._values = layers, b""
 
-    def compile(self, problem: Problem) -> None:
+    def compile(self, problem: Entries) -> None:
         """For problems of this kind, with any batch."""
         self._follow_weights()
         if (plan := _plan(problem)) not in self._programs:
             self._links[plan] = _first_link(problem, plan)
             self._programs[plan] = self._built(plan)
 
-    def __call__(self, problem: Problem) -> Any:
+    def __call__(self, problem: Entries) -> Any:
         """None, unless the problem is in NumPy and of a kind that was compiled."""
         if not (self._programs and tf.executing_eagerly()):
             return None
@@ -152,7 +152,7 @@ class Native:
 class _Original:
     """A kernel as TensorFlow runs it, for the check. `link` gives the units of the test inputs."""
 
-    def __init__(self, kernel: Callable[[Problem], Any], plan: Plan, link: Problem) -> None:
+    def __init__(self, kernel: Callable[[Entries], Any], plan: Plan, link: Entries) -> None:
         self._kernel, self._sizes = kernel, dict(plan.sizes)
         self.inputs, self.link = _inputs(plan), link
         self.example: Arrays = {}
@@ -162,9 +162,9 @@ class _Original:
         return _by_name(self._kernel({**values, **self._sizes}))
 
 
-def _first_link(problem: Problem, plan: Plan) -> Problem:
+def _first_link(problem: Entries, plan: Plan) -> Entries:
     """The parameters of the first item of the batch."""
-    link: Problem = dict(plan.sizes)
+    link: Entries = dict(plan.sizes)
     for name, shape, _ in plan.arrays:
         if name != CHANNEL:
             x = np.asarray(problem[name])
@@ -195,7 +195,7 @@ def interface_for(plan: Plan) -> Interface:
     return _interface(plan, tf.TensorSpec(shape, tf.complex64))
 
 
-def source_for(kernel: Callable[[Problem], tf.Tensor], plan: Plan) -> str:
+def source_for(kernel: Callable[[Entries], tf.Tensor], plan: Plan) -> str:
     """The C of a function from a chunk to its beamformers."""
     return _source(kernel, plan, None, [])[0]
 
@@ -205,7 +205,7 @@ def _interface(plan: Plan, results: Any) -> Interface:
 
 
 def _source(
-    kernel: Callable[[Problem], Any], plan: Plan, bands: Bands | None, layers: list
+    kernel: Callable[[Entries], Any], plan: Plan, bands: Bands | None, layers: list
 ) -> tuple[str, Any]:
     """The C of a function of a chunk, and its results' specs. With `bands`, lanes hold groups."""
     inputs, results = Interface("native", _inputs(plan), {}).of_one_group(bands).inputs, None
@@ -233,7 +233,7 @@ def _threads(outputs: int) -> str:
     return f"#define OUTPUTS {outputs}\n#define OUTPUTS_IN(array) {each}\n{runtime('threads.h')}"
 
 
-def _plan(problem: Problem) -> Plan:
+def _plan(problem: Entries) -> Plan:
     """One program serves complex64 and complex128."""
     if (channel := problem[CHANNEL]).dtype != np.complex64:
         problem = problem | {CHANNEL: np.broadcast_to(np.complex64(0), channel.shape)}
@@ -262,7 +262,7 @@ class _Program:
         # The least time that one thread has taken for a block.
         self._seconds = _MOST_SECONDS_PER_CALL
 
-    def __call__(self, problem: Problem) -> list[np.ndarray]:
+    def __call__(self, problem: Entries) -> list[np.ndarray]:
         channel = problem[CHANNEL]
         batch = channel.shape[: -rank_of(problem)]
         count = math.prod(batch)

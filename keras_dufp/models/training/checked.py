@@ -8,10 +8,12 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_dufp.algebra.forks import refuse_fork
 from keras_dufp.arguments import checks, link_keywords
+from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.layers.start import StartLayer
 from keras_dufp.layers.state import shapes_of, specs_of
-from keras_dufp.models.training import labels, saving, stepping, workers
+from keras_dufp.models.training import labels, saving, workers
 from keras_dufp.models.training.data import batches, checked_dataset, per_sample_inputs
 
 # With any of these arguments of `fit`, there is more to slice than the inputs.
@@ -29,22 +31,23 @@ class CheckedModel(keras.Model):
 
     def build(self, input_shape: Any = None) -> None:
         if input_shape is not None:
-            self._note_size(tf.TensorSpec(self.start.problem(input_shape)["channel"]))
+            self._note_size(tf.TensorSpec(link_keywords.as_dict(input_shape)["channel"]))
 
     @tf.autograph.experimental.do_not_convert
     def __call__(self, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        refuse_fork()
         inputs = link_keywords.as_input(inputs, link_keywords.take(kwargs))
-        self._note_size(self.start.problem(inputs)["channel"])
+        self._note_size(link_keywords.as_dict(inputs)["channel"])
         return super().__call__(inputs, *args, **kwargs)
 
-    def checked_problem(self, inputs: Any, least_rank: int = 2) -> dict[str, Any]:
-        return self.start.checked_problem(inputs, least_rank)
+    def problem(self, inputs: Any, least_rank: int = 2) -> Keywords:
+        return self.start.problem(inputs, least_rank)
 
     def compute_output_shape(self, inputs_shape: Any) -> tuple:
         self.build(inputs_shape)
         return shapes_of(self.compute_output_spec(specs_of(inputs_shape, self.dtype)))
 
-    def compute_output_spec(self, inputs: Any) -> keras.KerasTensor:
+    def compute_output_spec(self, inputs: Any, training: bool = False) -> keras.KerasTensor:
         return keras.KerasTensor(self.start.beamformer_shape(inputs), self.start.compute_dtype)
 
     def fit(self, x: Any = None, *args: Any, **kwargs: Any) -> keras.callbacks.History:
@@ -66,11 +69,6 @@ class CheckedModel(keras.Model):
             options["x"] = batches(options["x"], size, bool(options.get("shuffle", True)))
             options = {"validation_batch_size": size} | options | {"shuffle": False}
         return super().fit(**options)
-
-    def make_train_function(self, force: bool = False) -> None:
-        if force or self.train_function is None:
-            super().make_train_function(force)
-            self.train_function: Any = stepping.direct(self, self.train_function)
 
     def evaluate(self, x: Any = None, *args: Any, **kwargs: Any) -> Any:
         options = self._checked_options(super().evaluate, x, *args, **kwargs)
@@ -116,17 +114,20 @@ class CheckedModel(keras.Model):
         return {name: value for name, value in given.items() if value is not None}
 
     def _checked(self, x: Any) -> Any:
+        refuse_fork()
         if isinstance(x, tf.data.Dataset):
             spec = keras.utils.unpack_x_y_sample_weight(x.element_spec)[0]
-            channel = self.start.problem(spec)["channel"]
+            channel = link_keywords.as_dict(spec)["channel"]
             checks.check_matrix_spec("H", channel.shape, channel.dtype, least_rank=3)
             self._note_size(channel)
             return checked_dataset(x)
         if not (isinstance(x, dict | list) or hasattr(x, "shape")):
             return x
-        problem = self.checked_problem(x, least_rank=3)
+        problem = self.problem(x, least_rank=3)
         self._note_size(problem["channel"])
-        return per_sample_inputs(problem, x) if isinstance(x, dict) else problem["channel"]
+        if not isinstance(x, dict):
+            return problem["channel"]
+        return per_sample_inputs({**problem, **link_keywords.as_input(x, {})}, x)
 
     def _note_size(self, channel: Any) -> None:
         size = tuple(getattr(channel, "shape", ()))[-2:]

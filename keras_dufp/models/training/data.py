@@ -7,7 +7,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_dufp.arguments.link_keywords import as_dict
+from keras_dufp.arguments.link_keywords import ARRAYS, as_dict
 from keras_dufp.downlink.parameters import AXES, TABLE
 from keras_dufp.models.training import labels
 
@@ -24,7 +24,7 @@ def per_sample_inputs(problem: Mapping[str, Any], names: Collection[str]) -> dic
         own = (*[1] * axes, *np.shape(problem[name]))[np.ndim(problem[name]) :]
         return np.broadcast_to(problem[name], (*problem["channel"].shape[:-2], *own)).astype(kind)
 
-    arrays = [name for name in problem if name in AXES]
+    arrays = [name for name in problem if name in ARRAYS]
     chosen = [x for x in arrays if x in names or np.ndim(problem[x]) > len(AXES[x])]
     return {"channel": np.asarray(problem["channel"])} | {name: spread(name) for name in chosen}
 

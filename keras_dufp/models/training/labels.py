@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import warnings
 from typing import Any
 
 import keras
@@ -33,7 +32,7 @@ def _are_channels(labels: Any) -> bool:
 
 
 def checked(loss: Any, x: Any, labels: Any) -> Any:
-    """Refuse true channels that are unusable, and warn of those that would go unused.
+    """Refuse true channels that are unusable, or would go unused.
 
     Data that comes in batches is checked as it is read, so use the `x` that this returns.
     """
@@ -64,11 +63,10 @@ def _check(loss: Any, inputs: Any, labels: Any) -> None:
     if isinstance(loss, RateLoss) and are_given(labels):
         checks.check_matrices("y", labels, least_rank=3)
     elif _are_channels(labels) and not _are_equal(as_dict(inputs)["channel"], labels):
-        warnings.warn(
+        raise ValueError(
             "The labels are channels that differ from the input, but this loss does not read them: "
             "it draws errors about the input. To train on the true channels, compile the model "
-            "with `RateLoss`.",
-            stacklevel=6,
+            "with `RateLoss`; or else leave the labels out."
         )
 
 
