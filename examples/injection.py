@@ -38,7 +38,7 @@ for variance in study.error_variances:
     beamformers = {
         "With injection": study.solve(study.uidufp(4, error_variance=variance)),
         # This training never reads the error variance, so one model serves them all.
-        "Without injection": study.solve(study.uidufp(4, inject=False)),
+        "Without injection": study.solve(study.uidufp(4, error_variance=0.05, inject=False)),
     }
     scores = {name: study.score(V, error_variance=variance) for name, V in beamformers.items()}
     for row in compare(scores, "Without injection", error_variance=variance):
