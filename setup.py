@@ -4,7 +4,7 @@ from setuptools import find_packages, setup
 
 # CI tests each lower bound on the oldest Python, and the newest that these allow on the newest.
 EXTRAS = {
-    "onnx": ["tf2onnx>=1.17.0,<1.18", "onnx>=1.19.1,<2", "onnxruntime>=1.23.2,<2"],
+    "onnx": ["tf2onnx>=1.17.0,<1.18", "onnx>=1.19.1,<2", "onnxruntime>=1.26.0,<2"],
     "litert": ["ai-edge-litert>=2.1.0,<3"],
     "sionna": ["sionna-no-rt>=1.2.2,<2"],
 }

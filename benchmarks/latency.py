@@ -46,7 +46,7 @@ def single_channel() -> None:
     models = {
         "UI-DUFP 6 x 4": (dufp.UIDUFP(6, 4), parts),
         "The adaptive model": (
-            dufp.AdaptiveBeamformer.pretrained(error_variance=0.05),
+            dufp.AdaptiveBeamformer.pretrained(),
             parts | {name: np.float32(value) for name, value in link.items()},
         ),
     }

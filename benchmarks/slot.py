@@ -109,7 +109,7 @@ def seconds_of(function: Callable[[], Any]) -> float:
 def exported(effort: str, H: np.ndarray) -> tuple[library.Call, float]:
     """The pretrained model in C, and the time that `export_model` took with its check."""
     sizes: dict[str, Any] = {"antennas": H.shape[1], "users": H.shape[2]}
-    model = dufp.AdaptiveBeamformer.pretrained(effort)
+    model = dufp.AdaptiveBeamformer.pretrained(effort, error_variance=0.05)
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "slot.c")
         seconds = seconds_of(partial(dufp.export_model, model, path, **sizes))

@@ -56,11 +56,11 @@ int main(int argc, char **argv)
     /* All memory is set aside before the first slot. */
     float *channel = filled(n * SLOT_CHANNEL_FLOATS, 0), *power = filled(n, 10);
     float *noise = filled(n * SLOT_NOISE_FLOATS, 1), *weights = filled(n * SLOT_WEIGHTS_FLOATS, 1);
-    float *nmse = filled(n * SLOT_NMSE_FLOATS, 0.05f);
+    float *error_variance = filled(n * SLOT_ERROR_VARIANCE_FLOATS, 0.05f);
     float *beamformer = filled(n * SLOT_BEAMFORMER_FLOATS, 0), *times = filled(slots, 0);
     void *workspace = checked(malloc(slot_workspace_bytes()), "malloc");
     const slot_inputs in = {.channel = channel, .power = power, .noise = noise,
-                            .nmse = nmse, .weights = weights};
+                            .error_variance = error_variance, .weights = weights};
 
     const size_t slot_bytes = n * SLOT_CHANNEL_FLOATS * sizeof(float);
     for (long i = 0; i < slots; i++) {
@@ -82,7 +82,7 @@ int main(int argc, char **argv)
     printf("%ld slots of %ld channels: median %.1f us, 99.9th percentile %.1f us\n", slots, n,
            times[slots / 2], times[(999 * slots + 999) / 1000 - 1]);
 
-    void *blocks[] = {channel, power, noise, weights, nmse, beamformer, times, workspace};
+    void *blocks[] = {channel, power, noise, weights, error_variance, beamformer, times, workspace};
     for (size_t i = 0; i < sizeof blocks / sizeof *blocks; i++)
         free(blocks[i]);
     return fclose(file);

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import keras_dufp as dufp
 import reference
 from cell_reference import covariances
+from keras_dufp.export.subject import Subject
 from keras_dufp_cli.main import main
 
 GAINS = np.array([1e-10, 3e-12, 1e-13, 2e-14])
@@ -177,3 +178,24 @@ def test_gradients_stay_finite_beside_such_a_user():
         value = tf.reduce_sum(tf.math.real(V))
     assert V.numpy().any(-2).all()
     assert np.isfinite(tape.gradient(value, channel)).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [None, (), ["error_variance"]])
+def test_an_export_takes_a_variance_and_serves_the_share_without_one(shared, tmp_path, in_process):
+    carrier = {} if shared is None else {"bands_per_precoder": 2}
+    channels = H.reshape(3, 2, 4, 4) if carrier else H
+    model = dufp.AdaptiveBeamformer(1, 4, noise=NOISE, effort="fast", **carrier)
+    sizes = {"antennas": 4, "users": 4, "bands": carrier.get("bands_per_precoder")}
+    dufp.export_model(
+        model, tmp_path / "m", **sizes, shared_by_bands=shared or (), jit_compile=False
+    )
+    serve = tf.saved_model.load(tmp_path / "m").serve
+    for given in ({}, {"error_variance": 1e-15}):
+        assert_allclose(serve(channels, **given), model(channels, **given), atol=5e-3)
+
+
+def test_an_export_takes_the_share_if_the_example_names_it():
+    example = {"channel": H, "nmse": np.full((6, 4), 0.1)}
+    inputs = Subject(dufp.AdaptiveBeamformer(1, 4), example=example).inputs
+    assert list(inputs) == ["channel", "power", "noise", "nmse", "weights"]

@@ -141,6 +141,10 @@ class Link(NamedTuple):
         """V, from `[..., L, K N]` in the caller's units. A group takes the mean of its bands."""
         return self.bands.packed_means(beamformer, like=self.H) / self.root_power
 
+    def variances(self) -> tf.Tensor:
+        """`error_variance` as `[..., K]`, in the caller's units."""
+        return self.bands.unpack(self.error_variance / self.scale.abs2, self.batch_shape)[..., 0, :]
+
     def beamformer(self, V: Matrix) -> tf.Tensor:
         """V as complex `[..., L, K N]`, in the caller's units."""
         return self.bands.unpack(self.bands.spread(dense(V) * self.root_power), self.batch_shape)

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from keras_dufp.algebra import Matrix, constant, family
-from keras_dufp.algebra.entrywise import first_greatest, maximum, over, root
+from keras_dufp.algebra.entrywise import column_max, first_greatest, maximum, over, root
 from keras_dufp.algebra.groups import bands, group_sums, joined_bands
 from keras_dufp.algebra.loops import repeat, where_needed
 from keras_dufp.algebra.matrix import in_order
@@ -21,6 +21,8 @@ from keras_dufp.downlink.link import Link
 
 # Of the error's variance.
 _FAINT = 1e-4
+# Rounding must not leave a user without a greatest entry.
+_TIED = 1 - 1e-5
 # Convergence is slow only between eigenvalues so close that the choice hardly matters.
 _POWER_ITERATIONS = 12
 
@@ -46,7 +48,7 @@ def _leading(link: Link, zero: Matrix) -> Matrix:
     if link.error_profile:
         # They also spread users over antennas that are equally good.
         size = link.each_stream(link.error_profile) * constant(1 + chirps.real / 100, zero.dtype)
-        return unit_columns(zero + first_greatest(size.T).T)
+        return unit_columns(zero + first_greatest(over(size - column_max(size) * _TIED, 0).T).T)
     assert link.error_covariance is not None
     C, first = link.error_covariance.stopped, zero + constant(chirps, zero.dtype)
     return repeat(_POWER_ITERATIONS, lambda _, x: unit_columns(own_times(C, x)), first)

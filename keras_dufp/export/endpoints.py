@@ -11,10 +11,15 @@ import tensorflow as tf
 from keras_dufp.algebra import Bands, exporting
 from keras_dufp.algebra.one_group import one_group_of
 from keras_dufp.algebra.tracing import for_runtime
+from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.export import blame, signature
+from keras_dufp.export.signature import CHANNEL
 from keras_dufp.export.subject import Subject
 
 Parts = dict[str, tf.Tensor]
+
+# A default in a SavedModel must be a number.
+_LEFT_OUT = -1.0
 
 
 def serve_real(
@@ -47,6 +52,8 @@ def serve(subject: Subject, real_function: Callable[..., Parts]) -> Any:
         link = {
             x: tf.broadcast_to(values[x], [count, *subject.inputs[x].shape[1:]]) for x in defaults
         }
+        if subject.has_share:
+            link["error_variance"] = _or_share(subject, values[CHANNEL], link["error_variance"])
         outputs = signature.join(subject.outputs, real_function(**signature.split(values | link)))
         return outputs if len(outputs) > 1 else outputs.popitem()[1]
 
@@ -55,11 +62,21 @@ def serve(subject: Subject, real_function: Callable[..., Parts]) -> Any:
     defaults = {
         name: _default(subject.defaults[name], subject.inputs[name].dtype) for name in names
     }
+    defaults |= {"error_variance": _LEFT_OUT} if subject.has_share else {}
     specs = [
         tf.TensorSpec(None if name in defaults else spec.shape, spec.dtype, name)
         for name, spec in subject.inputs.items()
     ]
     return traced(solve, specs, defaults)
+
+
+def _or_share(subject: Subject, channel: tf.Tensor, variance: tf.Tensor) -> tf.Tensor:
+    """Where it is left out, the variance that the model's `nmse` gives."""
+    with exporting():
+        own = link_of(subject.model.problem(channel), tf.float32).variances()
+    if variance.shape.rank > 2 and variance.shape[1] == 1:
+        own = tf.reduce_max(own, 1, keepdims=True)
+    return tf.where(variance == _LEFT_OUT, own, variance)
 
 
 def _default(value: np.ndarray, dtype: tf.DType) -> Any:

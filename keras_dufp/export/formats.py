@@ -59,11 +59,12 @@ def export_model(
     Outside C, a complex input or output is two float32 ones. So a model from channels to
     beamformers maps `channel_real` and `channel_imag`, `[n, L, K N]`, to `beamformer_real` and
     `beamformer_imag`. An `AdaptiveBeamformer` also takes those link parameters that it has:
-    `power`, `[n]`; `noise`, `error_variance`, `nmse` and `weights`, `[n, K]`;
+    `power`, `[n]`; `noise`, `error_variance` and `weights`, `[n, K]`;
     `error_covariance_real` and `error_covariance_imag`, `[n, K, L, L]`; `antenna_power`, `[n, L]`;
     `site_power`, `[n, S]`; and `serving`, `[n, S, K]`, as 0 and 1. So it does with `circuit_power`,
     `min_rate`, `demand`, the complex `probes`, `probe_floor` and `probe_cap`, but with `max_rate`
-    only if the example names it. With floors there is one more output, `shortfall`, `[n]`.
+    and `nmse` only if the example names them. With floors there is one more output, `shortfall`,
+    `[n]`.
 
     Other inputs and outputs have the names of their keys in a dict, or of their `keras.Input`, or
     else `input_0`, `output_0` and so on. A SavedModel has this as its signature `serving_default`,

@@ -21,8 +21,9 @@ from keras_dufp.export.signature import CHANNEL, Specs
 
 # In the order of an export's arguments.
 LINK_INPUTS = ARRAYS
-# Programs call the exports of carriers without it, so it takes a `keras.Input` or an example.
-ONLY_IF_NAMED = {"max_rate"}
+# They are inputs only if a `keras.Input` or an example names them, so that a default of the model
+# does not change what a server must send. The error is otherwise a variance.
+ONLY_IF_NAMED = {"max_rate", "nmse"}
 
 _NAME_BY_KERAS = re.compile(r"(input_layer|keras_tensor)(_\d+)?")
 

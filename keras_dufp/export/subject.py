@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_dufp.arguments import checks, problems
-from keras_dufp.downlink.parameters import AXES, TABLE, group_size_of, user_antennas_of
+from keras_dufp.downlink.parameters import AXES, ERRORS, TABLE, group_size_of, user_antennas_of
 from keras_dufp.export import inputs, signature
 from keras_dufp.export.floors import shortfall_of
 from keras_dufp.export.inputs import LINK_INPUTS, ONLY_IF_NAMED, Sizes
@@ -52,8 +52,15 @@ class Subject:
         if shared_by_bands:
             specs |= inputs.shared_specs(shared_by_bands, specs, self.link, self._fixed_inputs())
         self.defaults = {x: self.link[x] for x in LINK_INPUTS if x in specs and x in self.link}
-        others = sorted((x for x in specs if x not in self.defaults), key=lambda x: x != CHANNEL)
-        self.inputs: Specs = {name: specs[name] for name in (*others, *self.defaults)}
+        # The model's share of the gain gives this variance, so its default is no constant.
+        self.has_share = self._is_ours and "nmse" in self.link and "error_variance" in specs
+        last = [
+            x
+            for x in LINK_INPUTS
+            if x in self.defaults or (x == "error_variance" and self.has_share)
+        ]
+        others = sorted((x for x in specs if x not in last), key=lambda x: x != CHANNEL)
+        self.inputs: Specs = {name: specs[name] for name in (*others, *last)}
 
         if self._is_ours:
             model.adapt_to_size(*self.inputs[CHANNEL].shape[-2:])
@@ -173,6 +180,8 @@ class Subject:
         if self._is_ours and self.model.serves_any_link:
             problems.check_shapes(problem)
             own = self.link.keys() - ONLY_IF_NAMED
+            own |= {"error_variance"} if "nmse" in self.link.keys() - specs.keys() else set()
+            own -= set(ERRORS) if specs.keys() & set(ERRORS) else set()
             names = [name for name in LINK_INPUTS if name in specs or name in own]
             self._structure = {name: name for name in (CHANNEL, *names)}
         for name in names:

@@ -19,7 +19,9 @@ _SNR_DB, _USERS_SPREAD_DB = (0, 25), (-5, 5)
 # Each floor, and the caps that it must stay under.
 _CAPS = {"min_rate": ("demand", "max_rate"), "probe_floor": ("probe_cap",)}
 # For those that the model has no value of its own for.
-_USUAL_FLOOR, _USUAL_CAP, _USUAL_ERROR = 0.5, 4.0, 0.05
+_USUAL_FLOOR, _USUAL_CAP = 0.5, 4.0
+# As a share of the least gain.
+_USUAL_ERROR = 0.5
 
 
 class Original(Protocol):
@@ -75,7 +77,7 @@ def _drawn(
         return np.broadcast_to(_floor(name, link), shape) * rng.uniform(0.5, 1, shape)
     if TABLE[name].check == "bound":
         return np.broadcast_to(_cap(name, link), shape) * rng.uniform(1, 2, shape)
-    usual = with_defaults({}) | {"error_variance": _USUAL_ERROR}
+    usual = with_defaults({}) | {"error_variance": _USUAL_ERROR * _least_gain(link, 1).min()}
     if name == "error_covariance":
         value = link.get(name, usual["error_variance"] * np.eye(shape[-1]))
         return np.broadcast_to(value, shape) * rng.uniform(0.5, 2, (*shape[:-2], 1, 1))

@@ -47,8 +47,7 @@ def state_of(problem: Keywords, link: Link) -> State:
     state["channel"] = tf.cast(problem["channel"], complex_type(dtype.name))
     zeros = tf.zeros_like(state["noise"][..., 0])
     if "nmse" in state:
-        variance = link.bands.unpack(link.error_variance / link.scale.abs2, link.batch_shape)
-        state["error_variance"] = tf.ensure_shape(variance[..., 0, :], state["nmse"].shape)
+        state["error_variance"] = tf.ensure_shape(link.variances(), state["nmse"].shape)
     if size := problem.get("bands_per_precoder"):
         state[_GROUP] = zeros[..., None] + tf.ones(size, dtype)
     if problem.get("common_stream"):

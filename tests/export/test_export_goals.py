@@ -186,9 +186,7 @@ def test_the_shortfall_is_for_the_channel_and_the_floors_that_reach_the_solver(f
 
 
 def test_max_rate_is_an_input_only_if_it_is_named():
-    model = dufp.AdaptiveBeamformer(
-        1, 4, error_variance=0.02, max_rate=7.4, objective="proportional_fair"
-    )
+    model = dufp.AdaptiveBeamformer(1, 4, max_rate=7.4, objective="proportional_fair")
     assert list(Subject(model, 3, 2).inputs) == ["channel", *USUAL]
     named = Subject(model, example={"channel": H, "max_rate": np.ones((4, 2))})
     assert list(named.inputs) == ["channel", *USUAL, "max_rate"]
