@@ -37,7 +37,7 @@ setup(
     install_requires=[
         "h5py>=3.11.0,<4",
         "keras>=3.15.0,<3.17",
-        "matplotlib>=3.10.0,<4",
+        "matplotlib>=3.10.7,<4",
         # TensorFlow does not import beside NumPy 2.6.
         "numpy>=2.2.0,<2.6",
         "scipy>=1.15.0,<2",

@@ -51,7 +51,12 @@ def without_duplicates(link: Link) -> Link:
     unit = link.H * rsqrt(link.H.power + TINY)
     overlap = block_sums((unit.adjoint @ unit).abs2.small, users)
     scale = rsqrt(overlap.diagonal + TINY**2)
-    keep = distinct(overlap * scale * scale.T, link.gain.small, link.weights.small)
+    overlap, gain = overlap * scale * scale.T, link.gain.small
+    if cap := link.max_rate and link.max_rate.small:
+        # One user cannot earn for two, so both stay if their caps differ or a beam can part them.
+        is_alike = 1 - over(maximum(cap - cap.T, cap.T - cap), 0)
+        overlap *= is_alike * over(1 - (1 - overlap) * gain, 0)
+    keep = distinct(overlap, gain, link.weights.small)
     return link._replace(weights=link.weights * keep)
 
 

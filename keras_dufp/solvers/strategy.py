@@ -65,7 +65,7 @@ def shipped_network(link: Link, how: Effort) -> Network:
 
 def _of_general_rule(link: Link, how: Effort, V: Matrix | None) -> list[Candidate]:
     def run(link: Link, V: Matrix | None) -> tuple[Matrix, Matrix | None]:
-        is_bent = link.goal.min_rate or link.goal.demand or link.max_rate
+        is_bent = link.goal.min_rate or link.goal.demand
         if link.goal.objective in SUMS and not is_bent and how.effort != "fast":
             link = search.without_duplicates(link)
         V, duals = general.solve(link, how.effort or "default", how.gamma, V)

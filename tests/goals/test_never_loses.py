@@ -68,7 +68,9 @@ def test_being_told_of_each_users_max_rate_beats_rzf_and_not_being_told():
 
 
 def test_with_little_but_a_covariance_it_has_the_rate_of_eigenbeams():
-    C = dufp.channels.directional_covariances(4, 8, 3, angular_spread=5.0, isotropic_share=0.01)
+    C = dufp.channels.directional_covariances(
+        4, 8, 3, angular_spread=5.0, isotropic_share=0.01, seed=0
+    )
     beams = np.linalg.eigh(C)[1][..., -1].swapaxes(1, 2) * (10 / 3) ** 0.5
     for size in (0.1, 0.3, 1.0):
         X = size * reference.channels(4, 8, 3)
@@ -87,15 +89,20 @@ def test_the_fast_effort_serves_one_of_two_close_users_where_that_pays():
     assert (fast > 0.97 * default).all()
 
 
-def test_on_a_carrier_more_power_or_effort_or_a_twin_never_loses():
-    link, last = {"error_variance": 0.0, "bands_per_precoder": 2}, 0
+@pytest.mark.parametrize("cap", [None, np.inf])
+def test_on_a_carrier_more_power_or_effort_or_a_twin_never_loses(cap):
+    link, last = {"error_variance": 0.0, "bands_per_precoder": 2, "max_rate": cap}, 0
+
+    def carried(X, V):
+        each = [reference.wsr(X, V, 1.0, one) for one in np.eye(6)]
+        return np.minimum(each, cap or 7.4).sum(0).mean(-1)
 
     def rate(X, power, effort="default"):
-        return reference.wsr(X, dufp.beamform(X, power, effort=effort, **link)).mean(-1)
+        return carried(X, dufp.beamform(X, power, effort=effort, **link))
 
     for power in (1e-4, 1.0, 1e2, 1e4, 1e5):
         found = rate(CARRIERS, power)
-        single = reference.wsr(CARRIERS, alone(CARRIERS, power)).mean(-1)
+        single = carried(CARRIERS, alone(CARRIERS, power))
         assert (
             found > 0.99 * np.max([single, rate(CARRIERS, power, "fast"), last + 0 * found], 0)
         ).all()

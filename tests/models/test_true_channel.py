@@ -89,15 +89,17 @@ def test_training_on_true_channels_under_xla_undoes_a_calibration_error():
     true = reference.channels(256, 2, 2).astype("complex64")
     estimates = true * np.array([[1], [1j]], "complex64")
     shape = (2, 2, 2)
-    dense = [keras.layers.Flatten(), keras.layers.Dense(8), keras.layers.Reshape(shape)]
+    dense = [keras.layers.Flatten(), keras.layers.Dense(8, kernel_initializer="identity")]
+    dense.append(keras.layers.Reshape(shape))
     model = dufp.Unfolded(
         [dufp.ToReal(), *dense, dufp.ToComplex(), dufp.RZFStart(error_variance=0.05)],
         score_on="input",
     )
     model.compile(keras.optimizers.Adam(0.03), dufp.RateLoss(error_variance=0.01, num_draws=20))
+    before = reference.wsr(true, model(estimates)).mean()
     model.fit(estimates, true, epochs=40, verbose=0)
     informed = reference.wsr(true, dufp.RZFStart(error_variance=0.05)(true)["beamformer"]).mean()
-    assert reference.wsr(true, model(estimates)).mean() > 0.95 * informed
+    assert reference.wsr(true, model(estimates)).mean() > 0.95 * informed > before
 
 
 @pytest.mark.slow

@@ -51,6 +51,10 @@ class BeamformingModel(CheckedModel):
     def unfold(self, problem: Keywords) -> Unfolding:
         raise NotImplementedError
 
+    @property
+    def has_own_call(self) -> bool:
+        return type(self).call is not BeamformingModel.call
+
     def injections(self) -> list[UncertaintyInjection]:
         return [self.injection]
 
@@ -155,10 +159,8 @@ class BeamformingModel(CheckedModel):
         found = terms.on_draws(run.unfolding._replace(link=link), seeds, self._gamma)
         is_wsr = self.inject and link.goal.objective == "sum" and not link.has_floors
         for draws in found if is_wsr else ():
-            if (
-                draws.injection.kind == self.injection.kind
-                and draws.iterates[-1] is run.unfolding.V
-            ):
+            is_result = draws.iterates[-1] is run.unfolding.V
+            if is_result and draws.injection.kind == self.injection.kind:
                 run.draws = draws.values[..., -1:, :]
         return found
 
@@ -260,4 +262,4 @@ class BeamformingModel(CheckedModel):
 
 def is_unfolded(model: keras.Model) -> bool:
     """Whether it is one of ours, and its result is that of its `unfold`."""
-    return isinstance(model, BeamformingModel) and model.__class__.call is BeamformingModel.call
+    return isinstance(model, BeamformingModel) and not model.has_own_call
