@@ -17,38 +17,45 @@ DEFAULTS["max_rate"] = 7.4
 # For what takes the channels to be exact, unless it is told of an error.
 EXACT = {"error_variance": 0.0}
 
+_FORMS = {
+    name: [x for x in TABLE if TABLE[x].form_of == row.form_of]
+    for name, row in TABLE.items()
+    if row.form_of
+}
+_NAMES = frozenset(KEYWORDS)
+
 
 def merged(*sources: Keywords) -> dict[str, Any]:
     """A later source wins, also over other forms of the same thing. None is not given."""
     result: dict[str, Any] = {}
     for source in sources:
         given = {name: x for name, x in source.items() if x is not None}
-        forms = {_form_of(name) for name in given}
+        for name in given.keys() & _FORMS if result else ():
+            for other in _FORMS[name]:
+                result.pop(other, None)
         # It belongs to the objective that it came with.
         if given.get("objective", "energy_efficiency") != "energy_efficiency":
-            forms.add("circuit_power")
-        result = {name: x for name, x in result.items() if _form_of(name) not in forms} | given
+            result.pop("circuit_power", None)
+        result |= given
     return result
 
 
-def _form_of(name: str) -> str:
-    return (name in TABLE and TABLE[name].form_of) or name
-
-
-def with_defaults(keywords: Keywords, defaults: Keywords = DEFAULTS) -> dict[str, Any]:
+def with_defaults(given: Keywords, defaults: Keywords = DEFAULTS) -> dict[str, Any]:
     """They come last, so that a limit on antennas or sites always ends the total limit."""
-    given = merged(keywords)
-    unused = set() if "bands_per_precoder" in given else {"max_rate"}
-    unused |= set() if given.keys().isdisjoint(LIMITS) else {"power"}
-    return merged({name: x for name, x in defaults.items() if name not in unused}, given)
+    usual = dict(defaults)
+    if "bands_per_precoder" not in given:
+        usual.pop("max_rate", None)
+    if not given.keys().isdisjoint(LIMITS):
+        usual.pop("power", None)
+    return merged(usual, given)
 
 
 def without_errors(keywords: Keywords) -> dict[str, Any]:
-    return {name: x for name, x in keywords.items() if _form_of(name) != "error"}
+    return {name: x for name, x in keywords.items() if name not in _FORMS["nmse"]}
 
 
 def check_names(keywords: Keywords) -> None:
-    for name in keywords.keys() - set(KEYWORDS):
+    for name in keywords.keys() - _NAMES:
         raise TypeError(f"`{name}` is no keyword of a downlink. They are {KEYWORDS}.")
 
 
