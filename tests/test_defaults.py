@@ -80,6 +80,11 @@ def test_the_default_noise_is_refused_for_channels_with_path_loss(call):
         call(H)
 
 
+@pytest.mark.filterwarnings("ignore:The error variance is")
+def test_a_faint_mean_beside_its_covariance_is_no_path_loss():
+    assert dufp.RZFStart(error_covariance=np.eye(4))(H)["beamformer"].numpy().any()
+
+
 def test_a_model_keeps_the_link_that_a_call_leaves_out():
     model = dufp.Unfolded([dufp.RZFStart(power=3.0, noise=NOISE, weights=[1, 1, 0, 1])])
     assert_allclose(dufp.beamform(H, model=model), model(H), atol=1e-5)

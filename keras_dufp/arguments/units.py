@@ -60,13 +60,16 @@ def check_units(problem: Keywords, has_own_noise: bool) -> None:
         )
     if mean_db == -math.inf:
         return
-    if mean_db < _PLAUSIBLE_SNR_DB[0] and not has_own_noise:
+    # A covariance may hold nearly all that is known of the channel.
+    has_covariance = "error_covariance" in problem or "error_profile" in problem
+    heard_db = max(mean_db, error_db) if has_covariance else mean_db
+    if heard_db < _PLAUSIBLE_SNR_DB[0] and not has_own_noise:
         raise ValueError(
-            f"With the default noise of 1, the mean SNR is {mean_db:.0f} dB. Give `noise`, in the "
+            f"With the default noise of 1, the mean SNR is {heard_db:.0f} dB. Give `noise`, in the "
             "units of the power times |h|^2."
         )
-    if not _PLAUSIBLE_SNR_DB[0] <= mean_db <= _PLAUSIBLE_SNR_DB[1]:
-        warn_caller(f"The mean SNR is {mean_db:.0f} dB. {advice}")
+    if not _PLAUSIBLE_SNR_DB[0] <= heard_db <= _PLAUSIBLE_SNR_DB[1]:
+        warn_caller(f"The mean SNR is {heard_db:.0f} dB. {advice}")
     elif error_db - mean_db > _PLAUSIBLE_NMSE_DB:
         excess = f"{error_db - mean_db:.0f} dB above the channel gain"
         warn_caller(f"The error variance is {excess}. {advice}")
