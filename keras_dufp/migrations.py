@@ -6,11 +6,11 @@ prices; and 5 relative errors, and a default for `max_rate`.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from keras_dufp.arguments.keywords import merged
 from keras_dufp.downlink.parameters import CELL
 from keras_dufp.downlink.structure import structure_of
 from keras_dufp.solvers.shipped import shipped_kernels
@@ -65,11 +65,12 @@ class Run(NamedTuple):
 
     version: int
 
-    def link(self, given: Mapping[str, Any], flags: Any) -> Mapping[str, Any]:
-        """From the keywords that flags have set."""
+    def link(self, flags: Any, own: Config, given: Config) -> Config:
+        """From the keywords of any `--model`, and those that flags have set."""
         if self.version >= 5:
-            return given
-        link = dict(given) if flags.model and "max_rate" not in given else _uncapped(dict(given))
+            return merged(own, given)
+        link = merged(own, _uncapped(given) if "max_rate" in given else given)
+        link = link if "max_rate" in link else _uncapped(link)
         is_alone = (link.keys() - {"objective"}) & {"power", *CELL} == {"antenna_power"}
         # The default total limit held beside `--antenna-power`, but not beside its form in dBm.
         keeps_total = is_alone and flags.method == "uidufp" and flags.antenna_power is not None
@@ -106,6 +107,10 @@ class Run(NamedTuple):
             return list(map(self.digested, config))
         added = ["nmse", *["priced"] * (config.get("priced") is False)]
         added += ["build_config"] if config.get("class_name") == "FPAuxUpdate" else []
+        # `Beamform` kept the objective that the command gives to a stack with prices.
+        if any(x["config"].get("priced") for x in config.get("layers", ())):
+            for layer in (x for x in config["layers"] if x["class_name"] == "Beamform"):
+                layer["config"].setdefault("objective", "sum")
         if np.isinf(cap := config.get("max_rate", 0)).all():
             added.append("max_rate")
         elif np.equal(cap, _HUGE_RATE).all():
@@ -117,9 +122,8 @@ def _uncapped(link: Config) -> Config:
     """Before format 5, a carrier had no default cap."""
     if (cap := link.get("max_rate")) is None:
         return link | ({"max_rate": math.inf} if link.get("bands_per_precoder") else {})
-    return link | (
-        {"max_rate": np.minimum(cap, _HUGE_RATE).tolist()} if np.isinf(cap).all() else {}
-    )
+    finite = np.minimum(cap, _HUGE_RATE).tolist()
+    return link | {"max_rate": finite} if np.isinf(cap).all() else link
 
 
 def _as_dict(store: Any) -> dict[str, Any]:

@@ -72,7 +72,7 @@ def say_read(args: Namespace, file: ChannelFile, user_antennas: int, what: str) 
 
 
 def read_inputs(
-    args: Namespace, model: keras.Model | None, migrated: Callable[[Keywords], Keywords] = dict
+    args: Namespace, model: keras.Model | None, merge: Callable[..., dict[str, Any]] = merged
 ) -> Inputs:
     checks.quantile_rank(args.gamma, args.draws)
     own = link_in(layers_in(model))
@@ -87,7 +87,7 @@ def read_inputs(
     if args.group_size is not None:
         channel, groups = _groups(args, file, size, given)
 
-    link = merged(own, migrated(given))
+    link = merge(own, given)
     links.check_noise(args, link)
     if "bands_per_precoder" in link:
         _check_bands(args, file)

@@ -1,5 +1,6 @@
 """`keras-dufp train`."""
 
+import functools
 import hashlib
 import itertools
 import math
@@ -42,7 +43,7 @@ def run(args: Namespace) -> None:
     if workers.spans_workers(strategy):
         version = int(workers.copy_from_chief(strategy, [version])[0])
     past = migrations.Run(version)
-    problem, _, groups, _, nmse = read_inputs(args, source, lambda x: past.link(x, args))
+    problem, _, groups, _, nmse = read_inputs(args, source, functools.partial(past.link, args))
     kept = problem.count - _held_out(problem, groups, args.holdout)
     scored = problem.take(np.arange(kept, problem.count)) if kept < problem.count else problem
     if args.batch_size % strategy.num_replicas_in_sync:

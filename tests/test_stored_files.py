@@ -159,3 +159,35 @@ def test_a_checkpoint_from_the_middle_of_a_run_ends_as_that_run_did(tmp_path, mo
     assert "Resuming after batch 5" in capsys.readouterr().out
     trained = keras.saving.load_model("halfway.keras")
     assert_same_score("halfway", trained, trained.start.link(), atol=2e-3)
+
+
+DEFAULTS = FOURTH / "defaults"
+ONE_STEP = "--method uidufp --layers 1 --pgd-steps 1"
+# Today the same flags would begin another run.
+RUNS = {
+    "carrier": f"{ONE_STEP} --bands-per-precoder 2",
+    "infinite": f"{ONE_STEP} --bands-per-precoder 2 --max-rate inf",
+    "antennas": f"{ONE_STEP} --antenna-power 3 --paper-steps",
+    "sites": f"{ONE_STEP} --site-power 3,4",
+    "further": "--model src.keras --bands-per-precoder 2",
+    "further2": "--model src2.keras",
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_keeps_the_defaults_of_its_time(name, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(DEFAULTS, tmp_path / "run"))
+    files = f"--draws 20 --batches 2 --checkpoint {name}.npz --out new.keras"
+    assert main(f"train h.npy --layout paper {RUNS[name]} {files}".split()) == 0
+    assert "Resuming after batch 2" in capsys.readouterr().out
+    ours, theirs = (keras.saving.load_model(f"{x}.keras") for x in ("new", name))
+    np.testing.assert_equal(ours.get_weights(), theirs.get_weights())
+    np.testing.assert_equal(ours.start.link(), theirs.start.link())
+
+
+@pytest.mark.parametrize("name", ["m_functional", "m_infinite"])
+def test_a_functional_model_on_a_carrier_keeps_the_entries_of_its_state(name):
+    carriers = np.load(DEFAULTS / "h.npy").reshape(4, 2, 4, 4)
+    V = keras.saving.load_model(DEFAULTS / f"{name}.keras")(carriers)
+    assert_allclose(V, np.load(DEFAULTS / f"{name}.npy"), atol=0.02)
