@@ -100,4 +100,5 @@ def _check_order(keywords: Keywords, floor: str, cap: str, times: int = 1) -> No
         raise ValueError(
             f"`{floor}` must not be above `{cap}`{' for all streams together' * (times > 1)}. "
             + checks.first_of(floor, pair[0], bad)
+            + f", where {cap}={pair[1][bad][0]:g}"
         )

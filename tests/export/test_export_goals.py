@@ -97,7 +97,7 @@ def test_a_carrier_has_one_shortfall_in_c(tmp_path, few_iterations, monkeypatch)
     """Its nine groups fill more than one vector."""
     channel = reference.channels(2, 17, 3, 2).astype("complex64")
     own = {"min_rate": [0.5, 0], "probes": PROBES, "probe_cap": [np.inf, 2]}
-    model = pretrained("fast", bands_per_precoder=2, **own)
+    model = pretrained("fast", bands_per_precoder=2, max_rate=np.inf, **own)
     link = for_each(USUAL | own, 2, 17) | for_each({"probes": PROBES}, 2, 1)
     link["min_rate"][1] = 30
     options = {"antennas": 3, "users": 2, "bands": 17, "shared_by_bands": ["probes"]}
