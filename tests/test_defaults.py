@@ -204,3 +204,9 @@ def test_an_export_takes_the_share_if_the_example_names_it():
     example = {"channel": H, "nmse": np.full((6, 4), 0.1)}
     inputs = Subject(dufp.AdaptiveBeamformer(1, 4), example=example).inputs
     assert list(inputs) == ["channel", "power", "noise", "nmse", "weights"]
+
+
+@pytest.mark.parametrize("name", ["matched_filter", "zf", "rzf"])
+def test_a_baseline_takes_a_power_of_none_as_the_default(name):
+    V = getattr(dufp.baselines, name)(np.eye(4, dtype="complex64"), None)
+    assert np.sum(np.abs(V) ** 2) == pytest.approx(10, rel=1e-5)

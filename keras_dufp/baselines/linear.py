@@ -5,6 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from keras_dufp.algebra import compiled
+from keras_dufp.arguments.keywords import DEFAULTS
 from keras_dufp.arguments.problems import Problem
 from keras_dufp.baselines.keywords import problem_for
 from keras_dufp.batching import Batched
@@ -13,11 +14,14 @@ from keras_dufp.downlink.parameters import Keywords
 from keras_dufp.downlink.rescaling import link_of
 from keras_dufp.solvers import gram, starts
 
+# For methods that ignore the noise, so that channels may be in any units.
+_POWER_ALONE = {"power": DEFAULTS["power"]}
+
 
 @tf.autograph.experimental.do_not_convert
 def matched_filter(H: Any, power: Any = 10.0) -> Any:
     """`H` scaled to full power."""
-    return _batched_matched_filter(Problem.of(H, defaults={"power": power}))
+    return _batched_matched_filter(Problem.of(H, {"power": power}, defaults=_POWER_ALONE))
 
 
 @tf.autograph.experimental.do_not_convert
@@ -27,7 +31,7 @@ def zf(H: Any, power: Any = 10.0) -> Any:
     Where it does not exist (K > L, or dependent users), the beams are those of the
     pseudo-inverse of the unit-norm channels.
     """
-    return _zf(Problem.of(H, defaults={"power": power}))
+    return _zf(Problem.of(H, {"power": power}, defaults=_POWER_ALONE))
 
 
 @tf.autograph.experimental.do_not_convert
